@@ -35,6 +35,10 @@ class MarketUpdate:
     reference_read: int | None = None
     """None with no second source. Its counts stay apart from those on which people are paged."""
     reference_dropped: Mapping[str, int] = field(default_factory=dict)
+    positions_at: int | None = None
+    """When the last good update of a live market's positions was written."""
+    positions_failing: bool = False
+    """The latest was refused, or their source cannot be read."""
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from .errors import StalewatchError as StalewatchError
 from .grid.bars import BarTime as BarTime
 from .grid.bars import CrossSection as CrossSection
 from .monitor import Monitor as Monitor
+from .positions import Positions as Positions
 from .result import Result as Result
 from .risk.min_variance import min_variance_weights as min_variance_weights
 from .risk.portfolio import PortfolioRisk as PortfolioRisk
-from .risk.positions import Positions as Positions
 from .settings import Settings as Settings
 from .staleness.fit.batch import fit_staleness as fit_staleness
 from .staleness.fit.batch import local_block_probabilities as local_block_probabilities

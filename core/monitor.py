@@ -17,9 +17,9 @@ from .grid.reasons import SAME_TICK, reasons_for
 from .grid.ticks import TickReading
 from .migrations import VERSION, upgrade
 from .numerics.kernels import kernel
+from .positions import Positions
 from .result import Result
 from .risk.portfolio import PortfolioRisk, portfolio_risk
-from .risk.positions import Positions
 from .settings import Settings
 from .staleness.tracker import StalenessTracker
 from .state import Array, State, Stateful, part, stored
@@ -101,10 +101,10 @@ class Monitor(Stateful):
             notices += self.check.notices(time, seen.symbols)
         variance_ratio, market_variance_ratio = self.check.ratios()
         risk = None
-        if self._positions is not None and ready:
+        if (positions := bar.positions or self._positions) is not None and ready:
             # A symbol with no bar yet at the open is held still too.
             held_still = (seen.stale > 0) | ~(seen.traded | seen.shut) | suspect
-            risk = portfolio_risk(self._positions, covariance, held_still, self._settings)
+            risk = portfolio_risk(positions, covariance, held_still, self._settings)
 
         self.bars_since_start += ready
         notices += self._notices(time, risk)
@@ -128,6 +128,7 @@ class Monitor(Stateful):
             usual_share=usual_share,
             covariance=covariance,
             risk=risk,
+            books={risk.book: risk} if risk else {},
             alerts=(*alerts, *verdict.alerts),
             open_alerts=self.watch.open_alerts(),
             score=self.staleness.scorer.score(),

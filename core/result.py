@@ -1,5 +1,6 @@
 """What the monitor says about one bar."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -76,6 +77,8 @@ class Result:
     """False where the other symbols say too little about this one to show a delay."""
     reference_close: Array = field(default_factory=_none)
     """The second source's price that came with this bar. NaN where there is none."""
+    books: Mapping[str, PortfolioRisk] = field(default_factory=dict, kw_only=True)
+    """By name. The first is `total`, which is `risk`."""
     _reasons: Array = field(default_factory=_none)
     _hours: tuple[str, ...] = ()
     """The hours that have been learnt, in words."""

@@ -20,7 +20,7 @@ from stalewatch.connectors.outputs.results import Results
 from stalewatch.connectors.update import MarketUpdate
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.closer import BarCloser
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 from stalewatch.core.settings import Settings
 from stalewatch.core.state import State
 from stalewatch.core.text import printable

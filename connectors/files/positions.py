@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from stalewatch.core.errors import StalewatchError
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 
 from .small_table import SYMBOL_NAMES, Row, one_column, plain_name, read_symbol, read_table
 

@@ -27,15 +27,21 @@ class Alert:
     """Which fault it is, where a kind covers several."""
     group: str | None = None
     """The group that failed, such as `venue=ARCA`."""
+    book: str | None = None
+    """The book whose limit is breached. `reason` names the limit."""
+    exposure: float | None = None
+    """What the books hold of the symbol or group, long and short added, in their unit."""
 
 
-AlertKey = tuple[str, str | None, str | None]
+AlertKey = tuple[str, str | None, str | None, str | None, str | None]
 
 
 def key_of(alert: Alert | Mapping[str, Any]) -> AlertKey:
     """What tells one open alert from another. It takes an alert, or its line of JSON."""
     fields = vars(alert) if isinstance(alert, Alert) else alert
-    return fields["kind"], fields["symbol"], fields.get("group")
+    book = fields.get("book")
+    limit = None if book is None else fields["reason"]
+    return fields["kind"], fields["symbol"], fields.get("group"), book, limit
 
 
 def span(bars: int, time: BarTime) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..positions import Positions
 from ..state import Array
 
 SECOND = 10**9
@@ -124,6 +125,8 @@ class CrossSection:
     Its `time` is this bar's, but for an `interval` of its own."""
     _faults: Mapping[str, str] | None = None
     """What the source could not read when the bar closed, as in `Batch`."""
+    positions: Positions | None = field(default=None, kw_only=True)
+    """In place of the monitor's own. Give the same object on every bar until it changes."""
 
 
 def slow_half_life(time: BarTime) -> float:

@@ -1,15 +1,15 @@
 """The risk of a portfolio, from a covariance estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import sqrt
 from statistics import NormalDist
 
 import numpy as np
 
 from ..covariance.estimate import CovarianceEstimate
+from ..positions import TOTAL, Positions
 from ..settings import Settings
 from ..state import Array
-from .positions import Positions
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,31 @@ class PortfolioRisk:
     """Positions that are not in the feed."""
     missing_exposure: float
     """Their share of gross exposure."""
+    book: str = TOTAL
+    tails: str = "normal"
+    """`empirical` once the quantile comes from past standardised returns."""
+    gross_exposure: float = np.nan
+    stale_amount: float = np.nan
+    """The part of it whose price is stale or suspect."""
+    pnl: float = np.nan
+    """The trading day's profit and loss, at the last trusted prices."""
+    implied_pnl: float = np.nan
+    """The same at the prices that the rest of the market implies."""
+    hidden_pnl: float = np.nan
+    hidden_pnl_low: float = np.nan
+    hidden_pnl_high: float = np.nan
+    """`implied_pnl` less `pnl`, and its 95% interval."""
+    hidden: Array = field(default_factory=lambda: np.zeros(0))
+    """Each position's part of `hidden_pnl`. NaN where it is missing."""
+    break_value_at_risk: float = np.nan
+    """Of holding through the next break. NaN until enough were seen."""
+    backtest_pnl: float = np.nan
+    backtest_value_at_risk: float = np.nan
+    """What the last `horizon_bars` made, and the value at risk that was stated before them."""
+    value_at_risk_limit: float = np.nan
+    stale_exposure_limit: float = np.nan
+    stale_amount_limit: float = np.nan
+    hidden_pnl_limit: float = np.nan
 
 
 def portfolio_risk(

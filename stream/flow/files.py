@@ -12,7 +12,7 @@ from stalewatch.connectors.files.rows.intake import Paths
 from stalewatch.connectors.outputs.layout import iso
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import Batch
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 from stalewatch.core.settings import Settings
 from stalewatch.core.state import State
 

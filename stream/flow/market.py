@@ -11,7 +11,7 @@ from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.durations import format_duration
 from stalewatch.core.grid.schedule import Schedule
 from stalewatch.core.monitor import Monitor
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 from stalewatch.core.settings import Settings
 from stalewatch.core.state import State
 

@@ -10,7 +10,7 @@ import numpy as np
 from stalewatch.connectors.calendars import find_calendar, open_schedule
 from stalewatch.core.grid.bars import DAY, MINUTE, Batch, Rows
 from stalewatch.core.grid.schedule import Schedule
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 from stalewatch.core.settings import Settings
 from stalewatch.core.state import Array
 from stalewatch.core.studies.simulation import simulate

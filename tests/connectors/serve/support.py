@@ -20,7 +20,7 @@ from stalewatch.connectors.update import MarketUpdate
 from stalewatch.core.alerts.alert import Alert
 from stalewatch.core.grid.bars import DAY, MINUTE, CrossSection
 from stalewatch.core.monitor import Monitor
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 from stalewatch.core.settings import Settings
 from stalewatch.core.studies.simulation import simulate
 

@@ -24,7 +24,7 @@ from stalewatch.core.alerts.alert import Alert
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import MINUTE, CrossSection
 from stalewatch.core.monitor import Monitor
-from stalewatch.core.risk.positions import Positions
+from stalewatch.core.positions import Positions
 from stalewatch.core.settings import Settings
 from tests.connectors.serve.support import FREEZE, MONDAY, get, publish, scrape, updates, write_run
 

@@ -6,9 +6,9 @@ from scipy import optimize, sparse, stats
 
 from stalewatch.core.covariance.matrix import Covariance
 from stalewatch.core.errors import StalewatchError
+from stalewatch.core.positions import Positions
 from stalewatch.core.risk.min_variance import min_variance_weights
 from stalewatch.core.risk.portfolio import portfolio_risk
-from stalewatch.core.risk.positions import Positions
 from stalewatch.core.settings import Settings
 from tests.core.covariance.feeds import last_estimate, market, off_diagonal, thin
 
