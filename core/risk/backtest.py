@@ -12,11 +12,11 @@ from scipy.special import betaincinv, chdtrc, gammaln, stdtrit, xlogy
 from ..state import Array
 
 _LEVEL = 0.05
-_BATCHES = 20
+_BATCHES = 10
 _OVERLAP = 0.4
 """Overlap alone makes the rate as unsure as if only one bar in this share of a horizon counted."""
 _ENOUGH_BREACHES = 5
-"""With this many expected, Kupiec's test catches a doubled rate about half the time."""
+"""With this many expected, Kupiec's test catches a doubled rate two times in five."""
 _MANY_PAIRS = 50  # of successive breaches: with that many expected, the chi-square law holds
 _TIE = 1e-7
 
@@ -44,14 +44,16 @@ def breach_rate(breached: Array, horizon: int) -> tuple[float, float, float]:
     flags = np.asarray(breached, dtype=bool)
     if not (count := len(flags)):
         return np.nan, 0.0, 1.0
-    rate, worth = float(flags.mean()), float(horizon)
+    rate = float(flags.mean())
+    worth = cluster = float(horizon)
     if 0 < rate < 1 and (batches := min(_BATCHES, count // (2 * horizon))) > 1:
         excess = np.add.reduceat(flags - rate, np.arange(batches) * count // batches)
         variance = (excess**2).sum() * batches / (batches - 1)
         unsure = (stdtrit(batches - 1, 1 - _LEVEL / 2) / 1.96) ** 2
         worth = max(unsure * variance / (count * rate * (1 - rate)), _OVERLAP * horizon, 1)
-    # One more breach may be just unseen, and it would last a whole horizon.
-    trials, unseen = max(count / worth, 1), max(horizon / worth, 1)
+        cluster = max(cluster, excess.max())
+    # The sample may have just missed one more cluster, as large as its largest.
+    trials, unseen = max(count / worth, 1), max(cluster / worth, 1)
     hits, misses = trials * rate, trials * (1 - rate)
     low = betaincinv(hits, misses + unseen, _LEVEL / 2) if hits else 0
     high = betaincinv(hits + unseen, misses, 1 - _LEVEL / 2) if misses else 1

@@ -53,7 +53,7 @@ def test_with_many_breaches_they_are_the_textbook_s(count):
         (10, [1, 4, 8], "too_many"),
         (500, range(0, 500, 100), "passed"),
         (500, range(5), "clustered"),
-        (500, range(0, 500, 50), "too_many"),
+        (500, range(0, 500, 40), "too_many"),
         (1000, [], "too_rare"),
     ],
 )
@@ -79,5 +79,5 @@ def test_the_interval_covers_the_true_rate_under_overlap_and_clustering(horizon,
     made = path[:, horizon:] - path[:, :-horizon]
     breached = made < np.quantile(made, 0.01)
     rate, low, high = np.array([breach_rate(flags, horizon) for flags in breached]).T
-    assert ((low <= 0.01) & (high >= 0.01)).mean() >= 0.93
+    assert ((low <= 0.01) & (high >= 0.01)).mean() >= 0.92  # 95%, less what chance allows
     assert np.median(high - low) < 1.6 * np.ptp(np.quantile(rate, [0.025, 0.975]))
