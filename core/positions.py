@@ -83,11 +83,11 @@ class Positions:
         last = np.zeros(len(self._keys))
         last[self._slots] = self._rows.amounts
         columns, names = _numbered(symbol for _, symbol in self._keys)
-        self.symbols, self.amounts = tuple(names), np.bincount(columns, last, len(names))
+        self.symbols, self.amounts = tuple(names), _sums(columns, last, len(names))
 
     def _rows_in(self, market: tuple[str, ...]) -> Array:
         row_of = {symbol: row for row, symbol in enumerate(market)}
-        return np.array([row_of.get(symbol, -1) for symbol in self.symbols])
+        return np.array([row_of.get(symbol, -1) for symbol in self.symbols], dtype=np.intp)
 
     def _plain(self) -> State:
         """With no class of ours, to be stored. `from_rows` takes it as keywords."""
@@ -160,4 +160,8 @@ def _added_up(rows: PositionRows) -> PositionRows:
     for at in np.flatnonzero(rows.multipliers != rows.multipliers[first][slots]):
         raise StalewatchError(f"{rows.symbols[at]!r} has two multipliers; give it one")
     merged = PositionRows(*(_picked(column, first) for column in rows))
-    return merged._replace(amounts=np.bincount(slots, rows.amounts, len(keys)))
+    return merged._replace(amounts=_sums(slots, rows.amounts, len(keys)))
+
+
+def _sums(groups: Array, amounts: Array, count: int) -> Array:
+    return np.bincount(groups, amounts, count).astype(float)  # of no rows, it gives integers

@@ -10,7 +10,7 @@ _ID_WORDS = {
     *("id", "ids", "no", "nr", "num", "number", "seq", "sequence", "uid", "tid", "tradeid"),
     *("order", "deal", "trade", "key", "ref"),
 }
-_TIME_WORDS = {"time", "timestamp", "ts", "date", "datetime", "stamp", "epoch", "unix", "at"}
+TIME_WORDS = {"time", "timestamp", "ts", "date", "datetime", "stamp", "epoch", "unix", "at"}
 
 
 def stamp_columns(
@@ -32,7 +32,7 @@ def stamp_columns(
         clock = called(["hour", "minute"])[:2]
 
     def unnamed() -> list[int]:
-        hinted = [n for n, name in enumerate(names) if _TIME_WORDS & {*words_in(name)}]
+        hinted = [n for n, name in enumerate(names) if TIME_WORDS & {*words_in(name)}]
         hinted = [n for n in hinted if words_in(names[n])[-1] not in ("id", "seq", "sequence")]
         hinted += [n for n, name in enumerate(names) if edge_in_name(name) and not role_of(name)]
         others = [*called([*LETTERS["ts"], *INDEX_NAMES]), 0]

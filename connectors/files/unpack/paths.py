@@ -67,7 +67,7 @@ def _files(paths: Iterable[str | os.PathLike[str]], cleanup: ExitStack) -> list[
             name, size = printable(str(path)), stored.stat().st_size
             with stored.open("rb") as file:
                 is_zip = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-            if is_zip and (members := _members(name, path, size, partial(open_zip, stored))):
+            if is_zip and (members := zip_members(name, path, size, partial(open_zip, stored))):
                 sources += members
             else:
                 sources.append(
@@ -115,7 +115,7 @@ def _copy_of_pipe(path: Path, cleanup: ExitStack) -> Path:
     return copy
 
 
-def _members(
+def zip_members(
     name: str, path: Path, size: int, archive: Callable[[], zipfile.ZipFile]
 ) -> list[Source]:
     """None for a workbook, which is read whole."""

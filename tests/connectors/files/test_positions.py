@@ -48,7 +48,7 @@ def test_spellings_of_values(tmp_path, text):
     ("text", "message"),
     [
         ("", "no header"),
-        ("symbol,shares\nA,10\n", "symbol,weight or symbol,value"),
+        ("symbol,amount\nA,10\n", "symbol,weight or symbol,value"),
         ("symbol,weight,value\nA,1,10\n", "weight and value"),
         ("symbol,weight\n", "no positions"),
         ("symbol,weight\nA,0.5\nB,\n", "line 3: the weight of 'B'"),
@@ -61,7 +61,7 @@ def test_spellings_of_values(tmp_path, text):
         ("symbol,side,value\nA,long,10\nB,SS,10\n", "line 3: the side is 'SS'"),
         ("symbol,value\nA,10\n#N/A,5\n", "line 3 has no readable symbol"),
         ("symbol,weight\nA,60\nB,40\n", r"weight \(%\)"),
-        ("date,symbol,value\n2025-01-02,A,1\n2025-01-03,A,1\n", "line 3 has 'A' on a second date"),
+        ("date,symbol,value\n2025-01-02,A,1\n2025-01-03,A,1\n", "line 2: .* states no zone"),
         ("symbol,value,ccy\nA,10,USD\nB,1500,JPY\n", "several currencies"),
         ("symbol,value\nA,$10\nB,¥1500\n", "several currencies"),
         ("symbol,value\nA,10\nTotal,10\n", "looks like a total"),
@@ -91,6 +91,6 @@ def test_a_compressed_file_is_read_up_to_the_size_limit(tmp_path):
     path = tmp_path / "positions.csv.gz"
     path.write_bytes(gzip.compress(b"symbol,value\nA,10\n"))
     assert list(read_positions(path).symbols) == ["A"]
-    path.write_bytes(gzip.compress(b"symbol,value\nA,10\n" + b"\n" * (16 << 20)))
-    with pytest.raises(StalewatchError, match="larger than 16 MiB"):
+    path.write_bytes(gzip.compress(b"symbol,value\nA,10\n" + b"\n" * (40 << 20)))
+    with pytest.raises(StalewatchError, match="unpacks to over 200 times"):
         read_positions(path)

@@ -18,7 +18,7 @@ from ..table import Chunk, Header, Preview, Table
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _COLUMN_LIMIT = 200_000  # four for each of the most symbols that a run may have
 _CELL_LINES = 10  # a quote left open for longer is a stray one
-_CODE_PAGES = ("cp1252", "gbk", "cp1251", "cp932", "cp949", "cp1250")
+CODE_PAGES = ("cp1252", "gbk", "cp1251", "cp932", "cp949", "cp1250")
 
 
 def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -43,7 +43,7 @@ def open_delimited(file: Preview) -> Iterator[Table]:
     encoding, header = file.encoding or "utf-8", file.find_header(file.lines)
     if not file.encoding and not header.names_a_price and "\ufffd" in "".join(header.names):
         # A code page under which the header turns into known names is the file's code page.
-        for page in _CODE_PAGES:
+        for page in CODE_PAGES:
             if (other := file.find_header(file.lines_in(page))).names_a_price:
                 encoding, header = page, other
                 break

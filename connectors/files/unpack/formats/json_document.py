@@ -49,7 +49,7 @@ def is_document(file: Preview) -> bool:
 
 
 def open_document(file: Preview) -> Iterator[Table]:
-    document = _parse(file)
+    document = parse_document(file)
     found = list(_tables(document, {}, count()))
     if not found:
         said = next(iter(document.values()), "") if isinstance(document, dict) else ""
@@ -74,7 +74,7 @@ def _table(file: Preview, records: list[Record]) -> Table:
     return Table(file.source, "JSON", shape.names, shape.sample, chunks, unit="record")
 
 
-def _parse(file: Preview) -> Any:
+def parse_document(file: Preview) -> Any:
     name, content = file.source.name, bytearray()
     for block in utf8_blocks(file.source, file.encoding or "utf-8"):
         content += block
@@ -127,11 +127,11 @@ def _tables(
             yield from inner
             for item in value[value.index(first) + 1 :]:
                 yield from _tables(item, facts, misses)
-        elif isinstance(first, dict | list) and (records := _timed(_with_header(value))):
+        elif isinstance(first, dict | list) and (records := _timed(with_header(value))):
             yield records, facts
     elif isinstance(value, dict) and value:
         facts = facts | _facts(value)
-        if records := _timed(_by_time(value) or _split(value) or _by_column(value)):
+        if records := _timed(_by_time(value) or split_records(value) or _by_column(value)):
             yield records, facts
             return
         below = {}
@@ -166,7 +166,7 @@ def _timed(records: list[Any]) -> list[Record]:
     return []
 
 
-def _with_header(rows: list[Any]) -> list[Any]:
+def with_header(rows: list[Any]) -> list[Any]:
     head = rows[0]
     is_header = isinstance(head, list) and all(
         isinstance(cell, str) and not looks_like_number(cell) and not is_time(cell) for cell in head
@@ -205,7 +205,7 @@ def _by_time(value: dict[str, Any]) -> list[Any]:
     ]
 
 
-def _split(value: dict[str, Any]) -> list[Any]:
+def split_records(value: dict[str, Any]) -> list[Any]:
     """`{columns: names, data: rows}`, to which pandas adds `index`."""
     names, rows, index = value.get("columns"), value.get("data"), value.get("index")
     if not isinstance(names, list) or not isinstance(rows, list):

@@ -26,7 +26,7 @@ def is_whole(line: str) -> bool:
 
 def is_json_lines(file: Preview) -> bool:
     return any(
-        is_whole(x) and (x.strip()[0] == "{" or _records(x)) for x in file.lines[:FIRST_LINES]
+        is_whole(x) and (x.strip()[0] == "{" or records_in(x)) for x in file.lines[:FIRST_LINES]
     )
 
 
@@ -34,7 +34,7 @@ def open_json_lines(file: Preview) -> Iterator[Table]:
     source, encoding = file.source, file.encoding or "utf-8"
     _, block = next(line_blocks(source, encoding))
     lines = block.decode(errors="replace").split("\n")[:_NAMING_RECORDS]
-    first = [record for line in lines for record in _records(line) or () if record]
+    first = [record for line in lines for record in records_in(line) or () if record]
     if not first:
         raise NoBars(f"{source.name} has no line that is a JSON object or array")
     shape = Shape(first)
@@ -42,7 +42,9 @@ def open_json_lines(file: Preview) -> Iterator[Table]:
     def chunks(wanted: Sequence[int]) -> Iterator[Chunk]:
         for first, block in line_blocks(source, encoding):
             lines = enumerate(block.decode(errors="replace").split("\n"), first)
-            found = [(n, r) for n, line in lines if line.strip() for r in _records(line) or [None]]
+            found = [
+                (n, r) for n, line in lines if line.strip() for r in records_in(line) or [None]
+            ]
             yield shape.chunk(found, wanted)
 
     yield Table(source, "JSON Lines", shape.names, shape.sample, chunks)
@@ -103,7 +105,7 @@ def cell_text(value: Any) -> str:
     return "" if value is None else f"<{type(value).__name__}>"
 
 
-def _records(line: str) -> list[Any] | None:
+def records_in(line: str) -> list[Any] | None:
     try:
         value = decode_json(line)
     except (ValueError, RecursionError):

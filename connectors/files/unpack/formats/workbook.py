@@ -8,6 +8,7 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -43,16 +44,25 @@ def is_workbook(file: Preview) -> bool:
         return holds_sheets(archive)
 
 
-def open_workbook(file: Preview) -> Iterator[Table]:
-    source = file.source
+@contextmanager
+def sheets_of(source: Source) -> Iterator[dict[str, Source]]:
+    """The visible sheets that hold anything, by name, as CSV files in UTF-8."""
     with tempfile.TemporaryDirectory(prefix="stalewatch-") as folder:
-        tables = {}
+        sheets = {}
         for number, sheet in enumerate(_convert(source, Path(folder))):
             text = Path(folder, str(number))
             name = f"{source.name} sheet {printable(sheet)}"
-            own = Source(name, source.path, text.stat().st_size, partial(open_bytes, text), True)
-            if text.stat().st_size:
-                [tables[sheet]] = open_delimited(Preview(own, b"", "utf-8", file.find_header))
+            if size := text.stat().st_size:
+                sheets[sheet] = Source(name, source.path, size, partial(open_bytes, text), True)
+        yield sheets
+
+
+def open_workbook(file: Preview) -> Iterator[Table]:
+    source = file.source
+    with sheets_of(source) as sheets:
+        tables = {}
+        for sheet, own in sheets.items():
+            [tables[sheet]] = open_delimited(Preview(own, b"", "utf-8", file.find_header))
         # Notes and summaries stand beside the sheets of bars.
         timed = {sheet: table for sheet, table in tables.items() if _has_times(table)}
         stem = re.split(r"[-_ .]", source.path.name)[0]
