@@ -67,6 +67,7 @@ class Positions:
                 f"the unit of positions is {unit!r}; use weight, value or quantity"
             )
         count = len(symbols)
+        _check_times(symbols, ts)
         rows = PositionRows(
             symbols,
             [""] * count if books is None else list(books),
@@ -105,6 +106,14 @@ def _column(name: str, values: Any, dtype: Any, count: int, fill: float = 0.0) -
     if column.shape != (count,):
         raise StalewatchError(f"{name} has shape {column.shape} for {count} symbols; give one each")
     return column
+
+
+def _check_times(symbols: list[str], ts: Any) -> None:
+    """As an integer, NaN or NaT would be `ALWAYS`."""
+    times = np.asarray(ts)
+    if times.dtype.kind in "fM" and times.shape == (len(symbols),):
+        for at in np.flatnonzero(~np.isfinite(times)):
+            raise StalewatchError(f"a row of {symbols[at]!r} has no time; give each row one")
 
 
 def _check(rows: PositionRows, unit: str) -> None:

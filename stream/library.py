@@ -10,11 +10,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from stalewatch.connectors import load_model, read_positions
+from stalewatch.connectors import load_model
 from stalewatch.connectors.files import ReadOptions
 from stalewatch.connectors.files.bar_files import options_of
 from stalewatch.connectors.files.groups import read_groups
+from stalewatch.connectors.files.positions import open_positions
 from stalewatch.connectors.files.rows.intake import Paths
+from stalewatch.connectors.files.unpack.frames import is_frame
 from stalewatch.connectors.outputs.memory import MemoryRun
 from stalewatch.connectors.outputs.results import Results
 from stalewatch.connectors.update import MarketUpdate
@@ -47,7 +49,7 @@ def replay(
     settings: Settings | None = None,
     *,
     model: State | str | os.PathLike[str] | None = None,
-    positions: Positions | str | os.PathLike[str] | None = None,
+    positions: Positions | str | os.PathLike[str] | Any | None = None,
     groups: Mapping[str, Sequence[str]] | str | os.PathLike[str] | None = None,
     reference: Paths | None = None,
     reference_options: Mapping[str, Any] | None = None,
@@ -58,11 +60,13 @@ def replay(
 
     `data` and `options` are those of `read_bars`, such as `calendar="XNYS"`. `reference` and
     `reference_options` are the same for a second source. `model`, `positions` and `groups` are
-    objects or files. What the command would print as notes comes as a `UserWarning`.
+    objects or files, and `positions` may be a data frame. What the command would print as notes
+    comes as a `UserWarning`.
     """
     _check_type("settings", settings, Settings, "Settings(warmup_days=2)")
     _check_type("model", model, (dict, *_PATH), "a file, or what Monitor.fit returns")
-    _check_type("positions", positions, (Positions, *_PATH), 'Positions({"SPY": 1}), or a file')
+    if not (is_table := isinstance(positions, _PATH) or is_frame(positions)):
+        _check_type("positions", positions, Positions, 'Positions({"SPY": 1}), a file or a frame')
     _check_type("groups", groups, (Mapping, *_PATH), '{"venue=ARCA": ["SPY"]}, or a file')
     if isinstance(groups, Mapping) and any(isinstance(each, str) for each in groups.values()):
         raise StalewatchError('groups maps each group to a list: write {"venue=ARCA": ["SPY"]}')
@@ -72,15 +76,14 @@ def replay(
     settings = settings or (Settings(link=fitted["settings"]["link"]) if fitted else Settings())
     second = None if reference is None else (reference, _options(reference_options or {}))
     try:
+        reading = _options(options)
         with open_market(
             data,
-            _options(options),
+            reading,
             settings,
             name=None,
             model=fitted,
-            positions=read_positions(Path(positions))
-            if isinstance(positions, _PATH)
-            else positions,
+            positions=open_positions(positions, reading) if is_table else positions,
             groups=read_groups(Path(groups)) if isinstance(groups, _PATH) else groups,
             reference=second,
         ) as (market, notices):

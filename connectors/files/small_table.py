@@ -13,6 +13,7 @@ from stalewatch.core.errors import StalewatchError
 from stalewatch.core.text import printable
 
 from .cells.formulas import unguarded
+from .layout.column_names import role_of
 from .unpack.decoding import marked_encoding
 from .unpack.formats.columnar import PARQUET
 from .unpack.formats.delimited import SEPARATORS, split_rows
@@ -73,7 +74,7 @@ def _lines(text: str) -> Iterator[str]:
 
 def _but_for(header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
     names, plain = list(map(plain_name, header)), lru_cache(1 << 16)(plain_name)
-    at = next((at for at, name in enumerate(names) if name in SYMBOL_NAMES), 0)  # quick to cache
+    at = next((at for at, name in enumerate(names) if role_of(name) == "symbol"), 0)  # few values
     for row in rows:
         cells = row[1]
         may_be_header = len(cells) == len(names) and plain(cells[at]) == names[at]

@@ -44,7 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help='how to read them, as in "--stamp end" (as the main files, but for --interval)',
     )
     add = parser.add_argument_group("portfolio risk").add_argument
-    add("--positions", type=path, metavar="FILE", help="a table of symbol, and weight or value")
+    add("--positions", type=path, metavar="FILE", help="symbols, and quantity, value or weight")
     add("--horizon", dest="horizon_bars", type=count, metavar="BARS", help="of the risk (30)")
     add("--confidence", type=positive, metavar="LEVEL", help="of VaR and shortfall (0.99)")
 

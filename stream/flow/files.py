@@ -7,6 +7,7 @@ from functools import partial
 from itertools import islice
 
 from stalewatch.connectors.files import BarFiles, ReadOptions, open_bars
+from stalewatch.connectors.files.positions import Holdings
 from stalewatch.connectors.files.reference import batches_beside, open_reference
 from stalewatch.connectors.files.rows.intake import Paths
 from stalewatch.connectors.outputs.layout import iso
@@ -54,7 +55,7 @@ def open_market(
     *,
     name: str | None,
     model: State | None,
-    positions: Positions | None,
+    positions: Positions | Holdings | None,
     groups: Mapping[str, Sequence[str]] | None,
     reference: tuple[Paths, ReadOptions] | None,
 ) -> Iterator[tuple[Market, list[str]]]:
@@ -63,6 +64,7 @@ def open_market(
         if model is None:
             _require_history(files, settings)
         second = stack.enter_context(_open_reference(*reference, files)) if reference else None
+        held, how_read, said = _placed(positions, options, files)
         market = Market(
             name=name or files.calendar.name,
             calendar=files.calendar,
@@ -73,13 +75,14 @@ def open_market(
                 "origin": "files",
                 "input_hash": files.fingerprint,
                 "reference_hash": second and second.fingerprint,
+                **how_read,
             },
             model=model,
-            positions=positions,
+            positions=held,
             groups=groups,
             covariates=files.covariates,
         )
-        notices = [*files.notices, files.calendar.warning(files.first, files.last)]
+        notices = [*files.notices, files.calendar.warning(files.first, files.last), *said]
         if second:
             feed = partial(BatchFeed, partial(batches_beside, second, files))
             market = replace(market, reference=Reference(second.schedule, feed))
@@ -92,6 +95,29 @@ def open_market(
                 f"at {iso(files.first)}: its results are in-sample, and better than live ones"
             )
         yield market, list(dict.fromkeys(filter(None, notices)))
+
+
+def _placed(
+    given: Positions | Holdings | None, options: ReadOptions, files: BarFiles
+) -> tuple[Positions | None, State, list[str]]:
+    """The positions, the choices that a resume must repeat, and what the user should be told."""
+    if not isinstance(given, Holdings):
+        return given, {}, []
+    zone = options.timezone or files.calendar.zone
+    positions, notices, how_read = given.positions(zone), given.notes, {}
+    if given.needs_zone:
+        how_read = {"positions_timezone": zone, "positions_date_order": options.date_order}
+        why = (
+            "as --timezone says" if options.timezone else "the calendar's; --timezone sets another"
+        )
+        notices.append(f"{given.label}: times that state no zone are read in {zone}, {why}")
+    times = positions._rows.ts
+    if len(times) and times[0] >= files.schedule.end(files.last):
+        notices.append(
+            f"{given.label}: its first time, {iso(int(times[0]))}, is after the last bar, so "
+            "nothing is held; to hold it throughout, remove the times"
+        )
+    return positions, how_read, notices
 
 
 def _open_reference(paths: Paths, options: ReadOptions, main: BarFiles) -> BarFiles:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stalewatch.connectors import read_positions
 from stalewatch.connectors.files import ReadOptions
 from stalewatch.connectors.files.groups import read_groups
+from stalewatch.connectors.files.positions import open_positions
 from stalewatch.connectors.model_file import load_model
 from stalewatch.connectors.outputs import open_run
 from stalewatch.connectors.outputs.folder import check_folder
@@ -39,7 +39,7 @@ def replay(
         check_folder(to.out, starting=())
     fitted = load_model(model) if model else None
     settings = Settings(**{"link": fitted["settings"]["link"], **chosen} if fitted else chosen)
-    held = read_positions(positions) if positions else None
+    held = open_positions(positions, options) if positions else None
     declared = read_groups(groups) if groups else None
     with open_market(
         paths,

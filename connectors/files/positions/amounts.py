@@ -22,7 +22,7 @@ _MOST_LEVERAGE = 5  # in a workbook, percentages that add up to less may be frac
 
 
 def read_amounts(
-    cells: Cells, column: int, unit: str, symbol_at: int
+    cells: Cells, column: int, unit: str, symbol_at: int, decimal: str | None
 ) -> tuple[Array, Array | None]:
     """Each row's amount and, for quantities, its multiplier, which is NaN where none is given."""
     title, texts = cells.header[column], cells.distinct(column)[0]
@@ -33,7 +33,7 @@ def read_amounts(
     written = {column: texts} | (
         {} if scale_at is None else {scale_at: cells.distinct(scale_at)[0]}
     )
-    mark = _decimal_mark(cells, written, unit)
+    mark = _decimal_mark(cells, written, unit, decimal)
 
     def numbers(at: int, what: str, foreign: re.Pattern[str] | None, may_lack: bool) -> Array:
         read = [None if foreign and foreign.search(t) else _number(t, mark) for t in written[at]]
@@ -91,7 +91,7 @@ def _check_one_currency(cells: Cells, column: int, unit: str) -> None:
         raise StalewatchError(f"it has several currencies; {fix[unit]}")
 
 
-def _decimal_mark(cells: Cells, written: dict[int, list[str]], unit: str) -> str:
+def _decimal_mark(cells: Cells, written: dict[int, list[str]], unit: str, given: str | None) -> str:
     """`written` has the distinct texts of each column of numbers."""
     unclear = None
     for column, texts in written.items():
@@ -108,6 +108,8 @@ def _decimal_mark(cells: Cells, written: dict[int, list[str]], unit: str) -> str
     if unit == "weight":  # no weight is in the thousands
         return "," if "," in text else "."
     if cells.separator != ",":
+        if given:
+            return "," if given == "comma" else "."
         cells.refuse(
             cells.distinct(column)[1] == at,
             lambda _: (

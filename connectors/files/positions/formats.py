@@ -1,20 +1,24 @@
 """Finds the one table of positions in a file, with the unpacking that bars have."""
 
 import csv
+import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from stalewatch.core.errors import StalewatchError
 
 from ..layout.header import find_header
 from ..small_table import Row, TextTable, decoded, find_table, in_memory, is_comment, unpacked
+from ..support.problems import NoBars
 from ..unpack.formats.columnar import FEATHER, PARQUET, open_columnar, open_frame
 from ..unpack.formats.delimited import CODE_PAGES
 from ..unpack.formats.json_document import is_document, parse_document
@@ -30,6 +34,8 @@ from .records import document_cells, line_cells
 
 SIZE_LIMIT = 256 << 20  # bytes: some millions of rows
 _CHUNK_ROWS = 500  # so few that the garbage collector never walks them
+_TITLE = re.compile(r"\s*[^\r\n]*[\]}] *[\r\n]\s*[^\s\[\]{},]")  # no JSON goes on like this
+_STREAM_END = b"\xff\xff\xff\xff\0\0\0\0"
 _END = "\0"  # a line after the last, which only an open quote can swallow
 
 
@@ -47,8 +53,8 @@ def file_cells(data: bytes, encoding: str | None) -> Cells:
 
 
 def frame_cells(frame: Any) -> Cells:
-    [table] = open_frame(Frame("it", Path(), arrow_table(frame, "it")))
-    return _typed_cells(table)
+    table = arrow_table(frame, "it")
+    return _typed_cells(open_frame(Frame("it", Path(), table)), lambda: table.schema)
 
 
 def _tables(packed: Source, encoding: str | None, may_be_zip: bool) -> Iterator[Cells]:
@@ -62,7 +68,10 @@ def _tables(packed: Source, encoding: str | None, may_be_zip: bool) -> Iterator[
                 if table := find_table(decoded(unpacked(sheet, SIZE_LIMIT)), is_header):
                     yield replace(_text_cells(table, "row"), is_sheet=True)
     elif is_binary and content.startswith((PARQUET, *FEATHER)):
-        yield from map(_typed_cells, open_columnar(file))
+        # Arrow would read a stream that is cut between two batches as a shorter one.
+        if content.startswith(_STREAM_END[:4]) and not content.endswith(_STREAM_END):
+            raise EOFError("the stream has no end mark")
+        yield _typed_cells(open_columnar(file), partial(_schema, content))
     elif is_binary and may_be_zip and content.startswith(b"PK"):
         with zipfile.ZipFile(source.opener()) as archive:
             for member in zip_members("it", Path(), len(content), lambda: archive):
@@ -73,7 +82,7 @@ def _tables(packed: Source, encoding: str | None, may_be_zip: bool) -> Iterator[
 
 def _text_tables(content: bytes, encoding: str | None, file: Preview) -> Iterator[Cells]:
     text = decoded(content, encoding)
-    if text[:4096].lstrip().startswith(("[", "{")):
+    if text[:4096].lstrip().startswith(("[", "{")) and not _TITLE.match(text[:4096]):
         plain = text.encode()
         file = replace(file, source=in_memory(plain), head=plain[:4096])
         if is_document(file):
@@ -136,17 +145,28 @@ def _text_cells(
     if is_quote_open:
         above = lines[-2] if len(lines) > 1 else 1
         found.doubt(f"a quote below line {above} takes in the rest of the file", "close it")
-    if comments:
+    if comments and not lenient:
         found.notes.append(
             f"rows that start with # are comments: {len(comments):,}, from {unit} {comments[0]}"
         )
     return found
 
 
-def _typed_cells(table: Table) -> Cells:
-    first = table.sample[0] if table.sample else [""] * len(table.names)
+def _schema(content: bytes) -> pa.Schema:
+    if content.startswith(PARQUET):
+        return pq.read_schema(pa.BufferReader(content))
+    is_stream = content.startswith(_STREAM_END[:4])
+    return (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(content).schema
+
+
+def _typed_cells(tables: Iterator[Table], schema: Callable[[], pa.Schema]) -> Cells:
+    try:
+        [table] = tables
+    except NoBars:  # no rows, which is a flat book
+        names = schema().names
+        return Cells(names, _joined([] for _ in names), np.arange(0), "row")
     nested = ("<list", "<large_list", "<fixed_size", "<struct", "<map")
-    wanted = [at for at, text in enumerate(first) if not text.startswith(nested)]
+    wanted = [at for at, text in enumerate(table.sample[0]) if not text.startswith(nested)]
     chunks = list(table.chunks(wanted))
     columns = _joined([chunk.columns[at] for chunk in chunks] for at in wanted)
     rows = np.arange(sum(len(chunk.lines) for chunk in chunks)) + 1

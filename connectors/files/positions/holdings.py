@@ -91,7 +91,9 @@ class Holdings:
         self._symbols, symbols = _numbered(*_symbols(cells, symbol_at))
         self._books, self._book_numbers = _numbered(*_books(cells))
         self._holdings = self._book_numbers * len(symbols) + symbols
-        self._amounts, self._multipliers = read_amounts(cells, amount_at, self._unit, symbol_at)
+        self._amounts, self._multipliers = read_amounts(
+            cells, amount_at, self._unit, symbol_at, options.decimal
+        )
         self._side_at = side_column(cells, (symbol_at, amount_at))
         if self._side_at is not None:
             self._amounts = signed(cells, self._amounts, self._side_at)
