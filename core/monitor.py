@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .alerts.alert import Alert
+from .alerts.detectors.limit import Limits
 from .alerts.watch import Watch
 from .covariance import Estimator, make_estimator
 from .covariance.check import VarianceCheck
@@ -17,9 +18,10 @@ from .grid.reasons import SAME_TICK, reasons_for
 from .grid.ticks import TickReading
 from .migrations import VERSION, upgrade
 from .numerics.kernels import kernel
-from .positions import Positions
+from .positions import TOTAL, Positions
 from .result import Result
-from .risk.portfolio import PortfolioRisk, portfolio_risk
+from .risk.books import Books
+from .risk.portfolio import PortfolioRisk
 from .settings import Settings
 from .staleness.tracker import StalenessTracker
 from .state import Array, State, Stateful, part, stored
@@ -39,6 +41,7 @@ class Monitor(Stateful):
     watch: Watch = part("watch")
     covariance: Estimator = part("covariance")
     check: VarianceCheck = part("check")
+    books: Books = part("books")
     interval: int | None = stored("interval", None)
     last_start: int | None = stored("last_start", None)
     trained_until: int | None = stored("trained_until", None)
@@ -54,6 +57,7 @@ class Monitor(Stateful):
         model: State | None = None,
         positions: Positions | None = None,
         expected: Sequence[str] = (),
+        limits: Limits | None = None,
     ) -> None:
         self._settings = settings = settings or Settings()
         self._positions = positions
@@ -62,6 +66,7 @@ class Monitor(Stateful):
         self.watch = Watch(settings, expected)
         self.covariance = make_estimator(settings)
         self.check = VarianceCheck()
+        self.books = Books(settings, limits)
         self._reference_lookup, self._no_reference = Lookup(), np.zeros(0)
         if model is not None:
             self._start_from(model)
@@ -95,16 +100,23 @@ class Monitor(Stateful):
         reasons = reasons_for(seen, stuck)
         ticks = TickReading(reasons == SAME_TICK, *seen.ticks[1:])
         said = seen.log_return, seen.stale, seen.traded, estimate.p, ticks, seen.shut, suspect
+        gaps = self.watch.false_gaps, expected, self.covariance.expected
+        marked = self.books.mark(seen, suspect, *gaps)
         covariance = self.covariance.update(time, seen.symbols, *said)
         if ready:
             self.check.add(seen, stuck | suspect, covariance)
             notices += self.check.notices(time, seen.symbols)
         variance_ratio, market_variance_ratio = self.check.ratios()
+        alerts += verdict.alerts
+        books, breaches = self.books.update(
+            marked, covariance, bar.positions or self._positions, ready
+        )
         risk = None
-        if (positions := bar.positions or self._positions) is not None and ready:
-            # A symbol with no bar yet at the open is held still too.
-            held_still = (seen.stale > 0) | ~(seen.traded | seen.shut) | suspect
-            risk = portfolio_risk(positions, covariance, held_still, self._settings)
+        if books:
+            risk, groups = books[TOTAL], bar.groups or {}
+            alerts = [books.with_exposure(alert, groups, seen.symbols) for alert in alerts]
+            notices += self.books.limits.notices(books.names)
+        alerts = self.watch.record(alerts + breaches)
 
         self.bars_since_start += ready
         notices += self._notices(time, risk)
@@ -128,8 +140,8 @@ class Monitor(Stateful):
             usual_share=usual_share,
             covariance=covariance,
             risk=risk,
-            books={risk.book: risk} if risk else {},
-            alerts=(*alerts, *verdict.alerts),
+            books=books or {},
+            alerts=tuple(alerts),
             open_alerts=self.watch.open_alerts(),
             score=self.staleness.scorer.score(),
             refits=self.staleness.refits,
@@ -219,6 +231,7 @@ class Monitor(Stateful):
         """Keep what was learnt, and forget where the feed stood."""
         for memory in (self.prices, self.staleness, self.watch, self.covariance, self.check):
             memory.restart()
+        self.books.restart()
         self.last_start, self.bars_since_start = None, 0
 
     def _follow_symbols(self, bar: CrossSection) -> tuple[list[Alert], list[str]]:

@@ -83,12 +83,9 @@ class Positions:
         self._slots, self._keys = _numbered(zip(*self._rows[1::-1], strict=True))
         last = np.zeros(len(self._keys))
         last[self._slots] = self._rows.amounts
-        columns, names = _numbered(symbol for _, symbol in self._keys)
-        self.symbols, self.amounts = tuple(names), _sums(columns, last, len(names))
-
-    def _rows_in(self, market: tuple[str, ...]) -> Array:
-        row_of = {symbol: row for row, symbol in enumerate(market)}
-        return np.array([row_of.get(symbol, -1) for symbol in self.symbols], dtype=np.intp)
+        self._book_codes, self._books = _numbered(book for book, _ in self._keys)
+        self._symbol_codes, names = _numbered(symbol for _, symbol in self._keys)
+        self.symbols, self.amounts = tuple(names), _sums(self._symbol_codes, last, len(names))
 
     def _plain(self) -> State:
         """With no class of ours, to be stored. `from_rows` takes it as keywords."""

@@ -56,8 +56,8 @@ class Case:
         return np.maximum(self.runs.inactive_rate(), self.frozen | self.bar.shut)
 
 
-class Detector(Stateful, ABC):
-    """Raises one kind of alert. On each bar all detectors measure, then announce, then learn."""
+class Kind(Stateful):
+    """Raises one kind of alert."""
 
     KIND: ClassVar[str]
     SEVERITY: ClassVar[str]
@@ -67,6 +67,17 @@ class Detector(Stateful, ABC):
     """What the report counts."""
     HEADLINE: ClassVar[str]
     """What the page says while it is open. `{symbols}` stands for their number."""
+
+    def _alert(
+        self, time: BarTime, firing: bool, words: str, symbol: str | None = None, **keys: Any
+    ) -> Alert:
+        state = "firing" if firing else "resolved"
+        message = f"{symbol} {words}" if symbol else words
+        return Alert(time.start, self.KIND, symbol, state, self.SEVERITY, message, **keys)
+
+
+class Detector(Kind, ABC):
+    """On each bar all detectors measure, then announce, then learn."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -94,10 +105,3 @@ class Detector(Stateful, ABC):
     def retire(self, time: BarTime, symbols: tuple[str, ...], gone: Array) -> list[Alert]:
         """Resolve the alerts of symbols that are about to be dropped."""
         return []
-
-    def _alert(
-        self, time: BarTime, firing: bool, words: str, symbol: str | None = None, **keys: Any
-    ) -> Alert:
-        state = "firing" if firing else "resolved"
-        message = f"{symbol} {words}" if symbol else words
-        return Alert(time.start, self.KIND, symbol, state, self.SEVERITY, message, **keys)

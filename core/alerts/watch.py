@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from .detectors import DETECTORS
 from .detectors.absent import AbsentSymbols
 from .detectors.silent import FeedSilence, is_no_chance
 from .detectors.source import SourceFaults
+from .detectors.suspect import SPLIT, SuspectPrices
 from .runs import Runs
 
 _BARS_TO_BE_WATCHED = (30, 120)  # the bounds on a quarter of a day
 _MANY_WITH_HOURS = 0.02  # of the symbols
 _DOUBTFUL = 7.0  # of surprise: a chance of 1 in 1,000
+_One = TypeVar("_One", bound=Detector)
 
 
 class Verdict(NamedTuple):
@@ -42,6 +44,9 @@ class _Detectors(Stateful):
 
     def __iter__(self) -> Iterator[Detector]:
         return iter(self._by_kind.values())
+
+    def of(self, kind: type[_One]) -> _One:
+        return cast(_One, self._by_kind[kind.KIND])
 
     def state(self) -> State:
         return {detector.KIND: detector.state() for detector in self}
@@ -113,9 +118,13 @@ class Watch(Stateful):
         """The symbols whose prices an incident is holding still."""
         return np.ones_like(self.frozen) if self.silence.holds_prices else self.frozen
 
+    def false_gaps(self) -> Array:
+        """The symbols whose price is trusted, but got there by a split or from a bad print."""
+        return self.detectors.of(SuspectPrices).reason >= SPLIT
+
     def retire(self, time: BarTime, symbols: tuple[str, ...], gone: Array) -> list[Alert]:
         ended = [alert for each in self.detectors for alert in each.retire(time, symbols, gone)]
-        return self._record(ended)
+        return self.record(ended)
 
     def update(self, bar: Observation, forecast: Forecast, expected: Array, ready: bool) -> Verdict:
         """Judge a bar. Until the monitor is `ready`, only faults of the feed are announced."""
@@ -139,7 +148,7 @@ class Watch(Stateful):
             first.measure(case)
             case.alerts += first.announce(case)
         if case.incident:
-            return Verdict(self._record(case.alerts), nobody)
+            return Verdict(self.record(case.alerts), nobody)
 
         self.runs.extend(bar, forecast, watched)
         for detector in self.detectors:
@@ -162,7 +171,7 @@ class Watch(Stateful):
                 detector.learn(case)
         if case.taken_back is None and any_newly_frozen and normal_count:
             case.taken_back = bar.stale_bars * (case.frozen > case.was_frozen)
-        alerts = self._record(sorted(case.alerts, key=_order))
+        alerts = self.record(sorted(case.alerts, key=_order))
         return Verdict(alerts, normal, case.taken_back, tuple(case.notices))
 
     @kernel
@@ -179,7 +188,8 @@ class Watch(Stateful):
             any_newly_frozen |= case.frozen[i] > case.was_frozen[i]
         return count, any_active, any_newly_frozen
 
-    def _record(self, changes: list[Alert]) -> list[Alert]:
+    def record(self, changes: list[Alert]) -> list[Alert]:
+        """An alert that is open already is replaced."""
         if changes:
             ended = {key_of(alert) for alert in changes}
             self.open = [

@@ -1,7 +1,7 @@
 """What an estimator knows at the close of one bar. Matrices are built only when asked for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class CovarianceEstimate:
     """The standard deviation of the true move around `implied_return`."""
     noise: Array
     """The standard deviation of a log price around the true one."""
+    _shared_variance: Array = field(default_factory=lambda: np.zeros(0))
+    """The part of `implied_sd` squared that comes from the factors."""
 
     def spot(self) -> Covariance:
         """The covariance of one bar's log returns, now."""

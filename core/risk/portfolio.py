@@ -1,20 +1,23 @@
-"""The risk of a portfolio, from a covariance estimate."""
+"""What is said of each book on one bar."""
 
-from dataclasses import dataclass, field
-from math import sqrt
-from statistics import NormalDist
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..covariance.estimate import CovarianceEstimate
-from ..positions import TOTAL, Positions
+from ..alerts.alert import Alert
+from ..covariance.matrix import Covariance
+from ..positions import TOTAL
 from ..settings import Settings
 from ..state import Array
+from ..text import money, printable, some
+from .figures import Figures
+from .holdings import Lines
 
 
 @dataclass(frozen=True)
 class PortfolioRisk:
-    """Risk over `horizon_bars`, for normal returns with no drift, in the unit of the positions.
+    """A book's profit, and its risk over `horizon_bars`, as weights or as money.
 
     The figures cover the positions that are in the feed, and are NaN when none is.
     """
@@ -69,42 +72,85 @@ class PortfolioRisk:
     hidden_pnl_limit: float = np.nan
 
 
-def portfolio_risk(
-    positions: Positions, estimate: CovarianceEstimate, stale: Array, settings: Settings
-) -> PortfolioRisk:
-    rows = positions._rows_in(estimate.symbols)
-    found = rows >= 0
-    held = rows[found]
-    weights = np.zeros(len(estimate.symbols))
-    weights[held] = positions.amounts[found]
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BookRisks(Mapping[str, PortfolioRisk]):
+    """One bar's figures for all books. A book's positions are worked out when it is asked for."""
 
-    parts = settings.horizon_bars * weights * estimate.spot().dot(weights)
-    raw_variance = settings.horizon_bars * weights @ estimate.raw_spot().dot(weights)
-    volatility, raw = (
-        sqrt(max(variance, 0)) if found.any() else float("nan")
-        for variance in (parts.sum(), raw_variance)
-    )
-    contributions = np.full(len(rows), np.nan)
-    contributions[found] = parts[held] / volatility if volatility > 0 else 0
+    names: list[str]
+    unit: str
+    settings: Settings
+    figures: Figures
+    empirical: Array
+    lines: Lines
+    units: Array
+    price: Array
+    hidden: Array
+    """Of one unit, by market row. A last entry serves the symbols that are not in the feed."""
+    spot: Covariance
+    factors: Array
+    _built: dict[str, PortfolioRisk] = field(default_factory=dict)
 
-    normal = NormalDist()
-    quantile = normal.inv_cdf(settings.confidence)
-    tail_mean = normal.pdf(quantile) / (1 - settings.confidence)
-    exposure = np.abs(positions.amounts) / np.abs(positions.amounts).sum()
-    return PortfolioRisk(
-        unit=positions.unit,
-        horizon_bars=settings.horizon_bars,
-        confidence=settings.confidence,
-        volatility=volatility,
-        value_at_risk=quantile * volatility,
-        expected_shortfall=tail_mean * volatility,
-        raw_volatility=raw,
-        raw_value_at_risk=quantile * raw,
-        raw_expected_shortfall=tail_mean * raw,
-        symbols=positions.symbols,
-        amounts=positions.amounts,
-        contributions=contributions,
-        stale_exposure=float(exposure[found][stale[held] == 1].sum()),
-        missing=tuple(positions.symbols[index] for index in np.flatnonzero(~found)),
-        missing_exposure=float(exposure[~found].sum()),
-    )
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"<books: {some(self.names)}>"
+
+    def __getitem__(self, name: str) -> PortfolioRisk:
+        if name not in self._built:
+            if name not in self.names:
+                raise KeyError(name)
+            self._built[name] = self._build(self.names.index(name))
+        return self._built[name]
+
+    def with_exposure(
+        self, alert: Alert, groups: Mapping[str, Sequence[str]], symbols: tuple[str, ...]
+    ) -> Alert:
+        """An alert that fires for something held, with what rests on it."""
+        named = [alert.symbol] if alert.symbol else (groups.get(alert.group or "") or ())
+        if alert.state != "firing" or not named:
+            return alert
+        lines, wanted = self.lines, set(named)
+        chosen = np.array([*(symbol in wanted for symbol in symbols), False])[lines.rows]
+        missing = np.flatnonzero(lines.rows < 0)
+        chosen[missing] = [symbol in wanted for symbol in lines.symbols[missing]]
+        chosen[: lines.bounds[1] * (lines.bounds[-1] > lines.bounds[1])] = False  # the total nets
+        amounts = np.nan_to_num(self.units[chosen] * self.price[lines.rows[chosen]])
+        if not (gross := float(np.abs(amounts).sum())):
+            return alert
+        by_book = np.bincount(lines.books[chosen], np.abs(amounts))
+        books = [self.names[at] for at in np.argsort(-by_book, kind="stable") if at and by_book[at]]
+        words = f" Exposure: {money(gross, self.unit)}"
+        if (net := float(amounts.sum())) < gross * (1 - 1e-9):
+            words += f" ({money(net, self.unit, signed=True)} net)"
+        words += f", in {printable(some(books, 3))}." if books else "."
+        return replace(alert, message=alert.message + words, exposure=gross)
+
+    def _build(self, book: int) -> PortfolioRisk:
+        figures = {name: values.item(book) for name, values in self.figures.items()}
+        span, spot = self.lines.of(book), self.spot
+        rows, units = self.lines.rows[span], self.units[span]
+        amounts, found = units * self.price[rows], rows >= 0
+        rows, held = rows[found], amounts[found]
+        covariance = spot.loadings[rows] @ self.factors[book] + spot.specific[rows] * held
+        if spot.residual is not None:
+            covariance += spot.residual[rows][:, rows] @ held
+        contributions, volatility = np.full(len(units), np.nan), figures["volatility"]
+        parts = self.settings.horizon_bars * held * covariance
+        contributions[found] = parts / volatility if volatility > 0 else 0
+        return PortfolioRisk(
+            unit=self.unit,
+            horizon_bars=self.settings.horizon_bars,
+            confidence=self.settings.confidence,
+            symbols=self.lines.symbols_of(book),
+            amounts=amounts,
+            contributions=contributions,
+            missing=tuple(self.lines.symbols[span][~found].tolist()),
+            book=self.names[book],
+            tails="empirical" if self.empirical[book] else "normal",
+            hidden=units * self.hidden[self.lines.rows[span]],
+            **figures,
+        )

@@ -241,7 +241,9 @@ class GapEstimator(GapMemory):
             # Floored, so that a symbol that has yet to open leaves the matrix invertible.
             share = 1 - self.shut_today / max(self.products_today[0, 0], 1e-300)
             arrays["open_share"] = share.clip(1e-6, 1).astype(np.float32)
-        return CovarianceEstimate(symbols, arrays, implied, spread, noise)
+        return CovarianceEstimate(
+            symbols, arrays, implied, spread, noise, self._prints.shared.copy()
+        )
 
     @kernel
     def _state_own(

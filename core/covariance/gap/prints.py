@@ -50,6 +50,8 @@ class Prints(Stateful):
     """`change` less the expected; its square in variances; and those of the seen, listed."""
     trust, weight, residual, standardised = scratch(), scratch(), scratch(), scratch()
     counted_bars, fresh, kept = scratch(), scratch(), scratch()
+    shared = scratch()
+    """The variance of the true log price that comes from doubt about the factors."""
     teaches_noise = scratch(bool)
     _evidence = scratch(np.float32, (len(Evidence._fields), SYMBOLS))
 
@@ -195,4 +197,5 @@ class Prints(Stateful):
             self.kept[i], gap.noise.unconfirmed[i] = kept, kept * self.change[i]
             systematic = gap.path.doubt[i] + gaps.uncertainty[i]
             implied[i] = kept * (gaps.returns[i] - self.change[i])
-            spread[i] = math.sqrt(gap.noise.doubt[i] + drift + kept * kept * systematic)
+            self.shared[i] = kept * kept * systematic
+            spread[i] = math.sqrt(gap.noise.doubt[i] + drift + self.shared[i])
