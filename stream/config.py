@@ -20,6 +20,7 @@ from stalewatch.connectors.feeds.options import Duration, Source, Table, Text, T
 from stalewatch.connectors.feeds.sources import read_source
 from stalewatch.connectors.outputs.kafka.options import KafkaOutput
 from stalewatch.connectors.outputs.notify.options import Notify
+from stalewatch.core.alerts.detectors.limit import checked_limits
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import DAY, MINUTE, SECOND
 from stalewatch.core.grid.reference import check_intervals
@@ -44,6 +45,10 @@ def _path(text: object) -> Path:
 
 def _hours(value: object) -> object:
     return value if isinstance(value, dict) else _path(value)
+
+
+def _limits(value: object) -> object:
+    return checked_limits(value) if isinstance(value, dict) else _path(value)
 
 
 def _settings(table: object) -> Settings:
@@ -81,6 +86,8 @@ class Market(Table):
     history_timezone: str | None = None
     history_stamp: Literal["start", "end"] | None = None
     positions: _Path | None = None
+    limits: Annotated[Path | dict[str, Any] | None, BeforeValidator(_limits)] = None
+    """A file of limits, or a table of them by book."""
     groups: _Path | None = None
 
     @model_validator(mode="before")
@@ -102,6 +109,8 @@ class Market(Table):
     def _usable(self) -> Self:
         if not SECOND <= self.interval < DAY:
             raise StalewatchError("interval must be at least 1s and less than a day")
+        if self.limits and not self.positions:
+            raise StalewatchError("limits need positions: give the books that they apply to")
         self.source.check(self.interval)
         self.open_calendar()
         if self.reference:

@@ -15,11 +15,13 @@ from stalewatch.connectors.files import ReadOptions
 from stalewatch.connectors.files.bar_files import options_of
 from stalewatch.connectors.files.groups import read_groups
 from stalewatch.connectors.files.positions import open_positions
+from stalewatch.connectors.files.positions.limits import read_limits
 from stalewatch.connectors.files.rows.intake import Paths
 from stalewatch.connectors.files.unpack.frames import is_frame
 from stalewatch.connectors.outputs.memory import MemoryRun
 from stalewatch.connectors.outputs.results import Results
 from stalewatch.connectors.update import MarketUpdate
+from stalewatch.core.alerts.detectors.limit import Limits, checked_limits
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.closer import BarCloser
 from stalewatch.core.positions import Positions
@@ -50,6 +52,7 @@ def replay(
     *,
     model: State | str | os.PathLike[str] | None = None,
     positions: Positions | str | os.PathLike[str] | Any | None = None,
+    limits: Limits | str | os.PathLike[str] | None = None,
     groups: Mapping[str, Sequence[str]] | str | os.PathLike[str] | None = None,
     reference: Paths | None = None,
     reference_options: Mapping[str, Any] | None = None,
@@ -59,9 +62,9 @@ def replay(
     """Run data frames or files through the monitor, and give what `open_run` would.
 
     `data` and `options` are those of `read_bars`, such as `calendar="XNYS"`. `reference` and
-    `reference_options` are the same for a second source. `model`, `positions` and `groups` are
-    objects or files, and `positions` may be a data frame. What the command would print as notes
-    comes as a `UserWarning`.
+    `reference_options` are the same for a second source. `model`, `positions`, `limits` and
+    `groups` are objects or files, and `positions` may be a data frame. What the command would
+    print as notes comes as a `UserWarning`.
     """
     _check_type("settings", settings, Settings, "Settings(warmup_days=2)")
     _check_type("model", model, (dict, *_PATH), "a file, or what Monitor.fit returns")
@@ -72,6 +75,11 @@ def replay(
         raise StalewatchError('groups maps each group to a list: write {"venue=ARCA": ["SPY"]}')
     if reference is None and reference_options:
         raise StalewatchError("reference_options needs a reference: give the second source's data")
+    if limits is not None and positions is None:
+        raise StalewatchError("limits need positions: give the books that they apply to")
+    limits = (
+        read_limits(Path(limits)) if isinstance(limits, _PATH) else checked_limits(limits or {})
+    )
     fitted = load_model(Path(model)) if isinstance(model, _PATH) else model
     settings = settings or (Settings(link=fitted["settings"]["link"]) if fitted else Settings())
     second = None if reference is None else (reference, _options(reference_options or {}))
@@ -88,7 +96,7 @@ def replay(
             reference=second,
         ) as (market, notices):
             _warn(notices)
-            run, notices = _collect(market, progress)
+            run, notices = _collect(replace(market, limits=limits), progress)
         _warn(notices)
         if not run.markets[market.name]["bars"]:
             raise StalewatchError(NO_RESULTS)

@@ -15,7 +15,7 @@ from ..update import MarketUpdate
 from .alert_log import alert_record
 from .layout import iso
 from .results import Results
-from .tables import SCHEMAS, TableBuilder, rows_of
+from .tables import SCHEMAS, TableBuilder, longest_table, rows_of
 from .writer import NO_COUNTS, count
 
 _CHUNK_ROWS = 50_000  # they take less room as a table than as each bar's arrays
@@ -52,10 +52,10 @@ class MemoryRun(Results):
                     self._tables[name].append(table)
 
     def _add(self, result: Result) -> None:
-        for name, row in rows_of(result, len(self._estimates), self._summarise).items():
+        for name, row in rows_of(result, len(self._estimates), self._summarise):
             self._builders[name].add(result.time.start, row)
         self._estimates[result.time.start] = result.symbols, result.covariance.arrays()
-        self._pending_rows += len(result.symbols)
+        self._pending_rows += longest_table(result)
 
     def _chunks(self, name: str, market: str, columns: Sequence[str] | None) -> Iterator[pa.Table]:
         return (table.select(columns or table.column_names) for table in self._tables[name])

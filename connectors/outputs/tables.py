@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from stalewatch.core.covariance.summary import Summariser
 from stalewatch.core.grid import reasons
+from stalewatch.core.positions import TOTAL
 from stalewatch.core.result import Result
 
 from .layout import Chunks, lost, replacing, sync
@@ -20,7 +21,9 @@ Row = dict[str, Any]
 _DENSE_SUMMARY_BARS = 10  # a matrix of `ipw` or `raw` takes longer to build than the whole step
 _TS = ("ts", pa.timestamp("ns", "UTC"))
 _KEY = [_TS, ("market", pa.string())]
-_SYMBOL = ("symbol", pa.string())
+_SYMBOL, _BOOK = ("symbol", pa.string()), ("book", pa.string())
+_UNSTATED = {"book": TOTAL, "tails": "normal"}
+"""What held before there was a column for it."""
 
 
 def _floats(names: str) -> list[tuple[str, pa.DataType]]:
@@ -60,9 +63,18 @@ SCHEMAS = {
             *_floats("confidence volatility value_at_risk expected_shortfall"),
             *_floats("raw_volatility raw_value_at_risk raw_expected_shortfall"),
             *_floats("stale_exposure missing_exposure"),
+            _BOOK,
+            ("tails", pa.string()),
+            *_floats("gross_exposure stale_amount pnl implied_pnl"),
+            *_floats("hidden_pnl hidden_pnl_low hidden_pnl_high break_value_at_risk"),
+            *_floats("backtest_pnl backtest_value_at_risk"),
+            *_floats("value_at_risk_limit stale_exposure_limit"),
+            *_floats("stale_amount_limit hidden_pnl_limit"),
         ]
     ),
-    "contributions": pa.schema([*_KEY, _SYMBOL, *_floats("amount contribution")]),
+    "contributions": pa.schema(
+        [*_KEY, _SYMBOL, *_floats("amount contribution"), _BOOK, *_floats("hidden_pnl")]
+    ),
 }
 
 
@@ -72,18 +84,21 @@ def bars_schema(covariates: Sequence[str]) -> pa.Schema:
 
 
 def read_chunk(path: Path, schema: pa.Schema, columns: Sequence[str] | None = None) -> pa.Table:
-    """A file of any release, with today's columns. Those that it lacks are null."""
+    """A file of any release, with today's columns. Those that it lacks are mostly null."""
     wanted = pa.schema(map(schema.field, columns or schema.names))
     with pq.ParquetFile(path) as file:
         table = file.read([name for name in wanted.names if name in file.schema_arrow.names])
-        nulls = pa.nulls(file.metadata.num_rows)
-    found = [table[name] if name in table.column_names else nulls for name in wanted.names]
+        rows = file.metadata.num_rows
+    found = [
+        table[name] if name in table.column_names else pa.repeat(_UNSTATED.get(name), rows)
+        for name in wanted.names
+    ]
     return pa.table(found, names=wanted.names).cast(wanted)
 
 
-def rows_of(result: Result, number: int, summarise: Summariser) -> dict[str, Row]:
+def rows_of(result: Result, number: int, summarise: Summariser) -> list[tuple[str, Row]]:
     """What the bar of that `number` adds to each table, but for `ts` and `market`."""
-    estimate, risk = result.covariance, result.risk
+    estimate = result.covariance
     market: Row = {
         "symbols": len(result.symbols),
         "stale_share": result.stale_share,
@@ -97,37 +112,42 @@ def rows_of(result: Result, number: int, summarise: Summariser) -> dict[str, Row
         corrected, raw = summarise(estimate)
         market["volatility"], market["mean_correlation"] = corrected
         market["raw_volatility"], market["raw_mean_correlation"] = raw
-    rows = {
-        "market": market,
-        "staleness": {
-            "symbol": result.symbols,
-            "stale": result.stale,
-            "p": result.p,
-            "p_forecast": result.p_forecast,
-            "p_low": result.p_low,
-            "p_high": result.p_high,
-            "implied_return": estimate.implied_return,
-            "implied_sd": estimate.implied_sd,
-            "stale_bars": result.stale_bars,
-            "warming_up": result.warming_up,
-            "stale_reason": result._reasons,
-            "noise": result.noise,
-            "variance_ratio": result.variance_ratio,
-            "close": result.close,
-            "expected_return": result.expected_return,
-            "reference_close": result.reference_close,
-            "suspect": result.suspect,
-            "delay_checked": result.delay_checked,
-        },
+    staleness = {
+        "symbol": result.symbols,
+        "stale": result.stale,
+        "p": result.p,
+        "p_forecast": result.p_forecast,
+        "p_low": result.p_low,
+        "p_high": result.p_high,
+        "implied_return": estimate.implied_return,
+        "implied_sd": estimate.implied_sd,
+        "stale_bars": result.stale_bars,
+        "warming_up": result.warming_up,
+        "stale_reason": result._reasons,
+        "noise": result.noise,
+        "variance_ratio": result.variance_ratio,
+        "close": result.close,
+        "expected_return": result.expected_return,
+        "reference_close": result.reference_close,
+        "suspect": result.suspect,
+        "delay_checked": result.delay_checked,
     }
-    if risk is not None:
-        rows["risk"] = dict(vars(risk))
-        rows["contributions"] = {
+    rows = [("market", market), ("staleness", staleness)]
+    for risk in result.books.values():
+        positions = {
             "symbol": risk.symbols,
             "amount": risk.amounts,
             "contribution": risk.contributions,
+            "book": risk.book,
+            "hidden_pnl": risk.hidden,
         }
+        rows += [("risk", vars(risk)), ("contributions", positions)]
     return rows
+
+
+def longest_table(result: Result) -> int:
+    """The most rows that the bar adds to any one."""
+    return max(len(result.symbols), sum(len(risk.symbols) for risk in result.books.values()))
 
 
 class TableBuilder:
@@ -136,7 +156,7 @@ class TableBuilder:
     def __init__(self, market: str, schema: pa.Schema) -> None:
         self._market, self._schema = market, schema
         self._pending: list[Row] = []
-        self._symbols: tuple[Sequence[str], pa.Array] = ((), pa.array([], pa.string()))
+        self._symbols: dict[int, tuple[Sequence[str], pa.Array]] = {}
 
     def add(self, ts: int, row: Row) -> None:
         self._pending.append({"ts": ts, "market": self._market, **row})
@@ -167,7 +187,9 @@ class TableBuilder:
         if field.name == "market":
             return pa.repeat(pa.scalar(self._market, field.type), sum(lengths))
         if field.name == "symbol":
-            return pa.concat_arrays([self._names(symbols) for symbols in values])
+            return self._names(values)
+        if field.name == "book":
+            return pa.array(values, field.type).take(np.repeat(np.arange(len(values)), lengths))
         joined = np.concatenate(values)
         if field.name == "stale":
             return pa.array(joined == 1, mask=joined < 0)
@@ -175,10 +197,14 @@ class TableBuilder:
             return pa.array(reasons.NAMES).take(pa.array(joined, mask=joined == reasons.NONE))
         return pa.array(joined, field.type, from_pandas=True)
 
-    def _names(self, symbols: Sequence[str]) -> pa.Array:
-        if symbols is not self._symbols[0]:
-            self._symbols = (symbols, pa.array(symbols, pa.string()))
-        return self._symbols[1]
+    def _names(self, lists: list[Sequence[str]]) -> pa.Array:
+        """A list is the same object from bar to bar until it changes, so it is converted once."""
+        known, distinct = self._symbols, {id(symbols): symbols for symbols in lists}
+        self._symbols = {
+            key: known.get(key) or (symbols, pa.array(symbols, pa.string()))
+            for key, symbols in distinct.items()
+        }
+        return pa.concat_arrays([self._symbols[id(symbols)][1] for symbols in lists])
 
 
 class TableWriter(TableBuilder):

@@ -16,7 +16,7 @@ from ..update import MarketUpdate
 from .alert_log import append_alerts, rewind_alerts
 from .covariance_log import CovarianceLog
 from .layout import iso, locked, read_manifest, slug, stamp, write_manifest
-from .tables import SCHEMAS, TableWriter, bars_schema, rows_of
+from .tables import SCHEMAS, TableWriter, bars_schema, longest_table, rows_of
 
 _CHUNK_ROWS = 200_000
 _CHUNK_BARS = 3600
@@ -88,7 +88,7 @@ class ResultWriter:
             self._add(result)
         # Just after a bar, and not while the next one's rows are arriving. A large bar left for a
         # snapshot to flush could hold that one up too.
-        large = self._durable and result and len(result.symbols) >= _CHUNK_ROWS / 4
+        large = self._durable and result and longest_table(result) >= _CHUNK_ROWS / 4
         if large or time.monotonic() >= self._flush_at + (0 if result else _FLUSH_SECONDS):
             self._flush()
 
@@ -110,10 +110,10 @@ class ResultWriter:
                 table.end_chunk(self._chunk["stamp"])
             self._chunk = _chunk_from(result.time)
         self._covariance.add(self._chunk["stamp"], start, result.covariance)
-        for name, row in rows_of(result, self._counts["bars"], self._summarise).items():
+        for name, row in rows_of(result, self._counts["bars"], self._summarise):
             self._tables[name].add(start, row)
         self._chunk["bars"] += 1
-        self._chunk["rows"] += len(result.symbols)
+        self._chunk["rows"] += longest_table(result)
         counts = self._counts
         counts["bars"] += 1
         counts["first"], counts["last"] = start if counts["bars"] == 1 else counts["first"], start

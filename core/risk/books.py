@@ -105,14 +105,14 @@ class Books(Stateful):
         price = np.nan_to_num(marks.price) if quantities else np.ones(len(trusted))
         per_base, per_last = (1.0, 1.0) if quantities else (1 / marks.base, 1 / marked.before)
         move = marks.price - marked.before
-        earned = holdings.earned(np.nan_to_num(np.c_[move * per_base, move * per_last * running]))
-        self.pnl = self.pnl + earned[:, 0]
+        self.pnl = self.pnl + holdings.earned(np.nan_to_num(move * per_base))
+        made = holdings.net(np.where(running, np.nan_to_num(move * per_last), 0)[holdings.columns])
 
         held, horizon = price[holdings.columns], self._settings.horizon_bars
         variance, factors = holdings.variance(spot, held)
         volatility = np.sqrt(horizon * variance)
-        past = self.tails.add(earned[:, 1] if running.any() else None, self.market_tails)
         self.tails.resize(self._resized(holdings, volatility, spot))
+        past = self.tails.add(made if running.any() else None, self.market_tails)
         multiples = self.tails.read(self.market_tails)
         self.tails.start(volatility, multiples[0] * volatility if ready else np.nan)
         renewed = (bar.live > suspect) | (np.abs(move) > 0)

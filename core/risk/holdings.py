@@ -72,7 +72,7 @@ class Holdings:
 
     def lay_out(self, symbols: tuple[str, ...], priced: Array, books: list[str]) -> None:
         """Against the market's `symbols`, with a row for each of `books`."""
-        market = symbols, np.count_nonzero(priced), books
+        market = symbols, int(np.count_nonzero(priced)), books
         if symbols is not self._market[0] or market[1:] != self._market[1:]:
             self._locate(symbols, priced, books)
             self._market, self._reshaped = market, True
@@ -93,13 +93,13 @@ class Holdings:
         return self._squared @ per_unit
 
     def earned(self, moves: Array) -> Array:
-        """What the holdings at the bar's start made, of `moves` by market row. Shape (d, k)."""
+        """What the holdings at the bar's start made, of `moves` by market row."""
         earned, (slots, bought) = self.net(moves[self.columns]), self._late
         if len(slots):
             rows = self._row_of_code[self.positions._symbol_codes[slots]]
-            missed = moves[rows[rows >= 0]] * bought[rows >= 0, None]
+            missed = moves[rows[rows >= 0]] * bought[rows >= 0]
             books = self._row_of_book[self._late_books()][rows >= 0]
-            earned[0] -= missed.sum(axis=0)
+            earned[0] -= missed.sum()
             np.subtract.at(earned, books[books > 0], missed[books > 0])
         return earned
 

@@ -85,7 +85,7 @@ class HiddenMoves(Stateful):
         """`over_break` has the gaps, and what `over_break` made of them."""
         lost = suspect | np.isnan(bar.log_return)
         carried = self.carried * ~renewed
-        blind = np.zeros(len(lost))
+        blind: Array | float = 0.0
         if np.count_nonzero(waiting := lost > renewed):
             systematic, running = spot.variances() - spot.specific, waiting > bar.shut
             unseen = not np.count_nonzero(renewed)

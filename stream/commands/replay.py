@@ -45,6 +45,7 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add = parser.add_argument_group("portfolio risk").add_argument
     add("--positions", type=path, metavar="FILE", help="symbols, and quantity, value or weight")
+    add("--limits", type=path, metavar="FILE", help="books, and limits such as value_at_risk")
     add("--horizon", dest="horizon_bars", type=count, metavar="BARS", help="of the risk (30)")
     add("--confidence", type=positive, metavar="LEVEL", help="of VaR and shortfall (0.99)")
 
@@ -74,6 +75,7 @@ def run(args: Namespace) -> int:
         name=args.market,
         model=args.model,
         positions=args.positions,
+        limits=args.limits,
         groups=args.groups,
         reference=_reference(args, options),
         speed=args.speed,

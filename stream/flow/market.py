@@ -7,6 +7,7 @@ from typing import Any
 
 from stalewatch.connectors.calendars import Calendar
 from stalewatch.connectors.feeds.feed import Feed
+from stalewatch.core.alerts.detectors.limit import Limits
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.durations import format_duration
 from stalewatch.core.grid.schedule import Schedule
@@ -53,6 +54,7 @@ class Market:
     model: State | None = None
     in_sample: bool = False
     positions: Positions | None = None
+    limits: Limits | None = None
     expected: tuple[str, ...] = ()
     """The symbols subscribed to. Empty where the source has no list, or a wildcard."""
     covariates: tuple[str, ...] = ()
@@ -88,7 +90,11 @@ class Market:
 
     def monitor(self) -> Monitor:
         return Monitor(
-            self.settings, model=self.model, positions=self.positions, expected=self.expected
+            self.settings,
+            model=self.model,
+            positions=self.positions,
+            expected=self.expected,
+            limits=self.limits,
         )
 
     def identity(self) -> State:

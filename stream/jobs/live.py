@@ -21,6 +21,7 @@ from stalewatch.connectors.feeds.options import Source
 from stalewatch.connectors.feeds.sources import open_feed
 from stalewatch.connectors.files import ReadOptions, open_bars
 from stalewatch.connectors.files.groups import read_groups
+from stalewatch.connectors.files.positions.limits import read_limits
 from stalewatch.connectors.model_file import load_model
 from stalewatch.connectors.serve.server import serve
 from stalewatch.core.errors import StalewatchError
@@ -153,6 +154,7 @@ def _market(config: Config, name: str, state: Path | None) -> Market:
         close_early=source.close_early,
         model=load_model(table.model) if table.model else None,
         positions=read_positions(table.positions) if table.positions else None,
+        limits=read_limits(table.limits) if isinstance(table.limits, Path) else table.limits,
         groups=read_groups(table.groups) if table.groups else None,
         expected=source.expected(),
         covariates=source.covariates(),

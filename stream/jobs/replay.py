@@ -9,6 +9,7 @@ from typing import Any
 from stalewatch.connectors.files import ReadOptions
 from stalewatch.connectors.files.groups import read_groups
 from stalewatch.connectors.files.positions import open_positions
+from stalewatch.connectors.files.positions.limits import read_limits
 from stalewatch.connectors.model_file import load_model
 from stalewatch.connectors.outputs import open_run
 from stalewatch.connectors.outputs.folder import check_folder
@@ -29,6 +30,7 @@ def replay(
     name: str | None = None,
     model: Path | None = None,
     positions: Path | None = None,
+    limits: Path | None = None,
     groups: Path | None = None,
     reference: tuple[Sequence[str], ReadOptions] | None = None,
     speed: float | None = None,
@@ -40,6 +42,9 @@ def replay(
     fitted = load_model(model) if model else None
     settings = Settings(**{"link": fitted["settings"]["link"], **chosen} if fitted else chosen)
     held = open_positions(positions, options) if positions else None
+    if limits and not positions:
+        raise StalewatchError("--limits needs --positions: give the books that they apply to")
+    limited = read_limits(limits) if limits else None
     declared = read_groups(groups) if groups else None
     with open_market(
         paths,
@@ -52,7 +57,7 @@ def replay(
         reference=reference,
     ) as (market, notices):
         hashes = {"model_hash": _hash(model), "positions_hash": _hash(positions)}
-        market = replace(market, source=market.source | hashes, speed=speed)
+        market = replace(market, source=market.source | hashes, speed=speed, limits=limited)
         stopped_by = Session([market], to).run(notices=notices)
     if not stopped_by and to.out and not open_run(to.out).markets[market.name]["bars"]:
         raise StalewatchError(NO_RESULTS)

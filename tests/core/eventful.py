@@ -1,5 +1,6 @@
 """Small markets in which everything happens, so as to reach each branch of the model's step."""
 
+from collections.abc import Mapping
 from dataclasses import is_dataclass, replace
 
 import numpy as np
@@ -108,9 +109,9 @@ MARKETS = {
 
 def same(one, other):
     """Whether two states or results are equal to the last bit."""
-    if is_dataclass(one):
+    if is_dataclass(one) and not isinstance(one, Mapping):
         return same(vars(one), vars(other))
-    if isinstance(one, dict):
+    if isinstance(one, Mapping):
         return one.keys() == other.keys() and all(same(one[key], other[key]) for key in one)
     if isinstance(one, list | tuple):
         return len(one) == len(other) and all(map(same, one, other))

@@ -36,7 +36,9 @@ def read_amounts(
     mark = _decimal_mark(cells, written, unit, decimal)
 
     def numbers(at: int, what: str, foreign: re.Pattern[str] | None, may_lack: bool) -> Array:
-        read = [None if foreign and foreign.search(t) else _number(t, mark) for t in written[at]]
+        read = [
+            None if foreign and foreign.search(t) else read_number(t, mark) for t in written[at]
+        ]
         found = np.array(read, dtype=float)[cells.distinct(at)[1]]
         is_bad = np.isnan(found) | ((found <= 0) & may_lack)
         cells.refuse(
@@ -97,7 +99,7 @@ def _decimal_mark(cells: Cells, written: dict[int, list[str]], unit: str, given:
     for column, texts in written.items():
         for at, text in enumerate(texts):
             if "." in text or "," in text or not text.isascii():
-                point, comma = _number(text, "."), _number(text, ",")
+                point, comma = read_number(text, "."), read_number(text, ",")
                 if (point is None) != (comma is None):
                     return "," if point is None else "."
                 if point != comma:
@@ -120,7 +122,7 @@ def _decimal_mark(cells: Cells, written: dict[int, list[str]], unit: str, given:
     return "."
 
 
-def _number(text: str, mark: str) -> float | None:
+def read_number(text: str, mark: str) -> float | None:
     """Reads 1,200.50, -$300, (300), 300- and 12.5%. None if it is no number with this mark."""
     if _PLAIN[mark].fullmatch(text):
         return float(text.replace(",", "."))

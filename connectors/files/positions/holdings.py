@@ -195,10 +195,14 @@ def _symbols(cells: Cells, column: int) -> tuple[list[str], Array]:
     return names, index
 
 
+def book_name(cell: str) -> str:
+    return unguarded(printable(unicodedata.normalize("NFC", as_western(cell))))
+
+
 def _books(cells: Cells) -> tuple[list[str], Array]:
     column = book_column(cells)
     texts, index = ([], None) if column is None else cells.distinct(column)
-    names = [unguarded(printable(unicodedata.normalize("NFC", as_western(t)))) for t in texts]
+    names = list(map(book_name, texts))
     if index is None or {name.casefold() for name in names} <= {"", TOTAL}:
         return [""], np.zeros(len(cells.lines), dtype=np.int64)
     for at, name in enumerate(names):

@@ -1,7 +1,8 @@
 """Results and alerts as Kafka messages."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from itertools import islice
+from math import ceil
 from typing import Any
 
 import msgspec
@@ -9,12 +10,13 @@ import numpy as np
 
 from stalewatch.core.grid import reasons
 from stalewatch.core.result import Result
+from stalewatch.core.risk.portfolio import PortfolioRisk
 
 from ..alert_log import alert_record
 from ..layout import iso
 
 _VERSION = 1
-_SYMBOLS_PER_MESSAGE = 2000  # well under a broker's usual limit of 1 MB
+_SYMBOLS_PER_MESSAGE, _BOOKS_PER_MESSAGE = 2000, 200  # well under a broker's usual limit of 1 MB
 
 
 def alert_messages(market: str, result: Result) -> list[bytes]:
@@ -41,20 +43,25 @@ def _parts(market: str, result: Result) -> Iterator[dict[str, Any]]:
         "noise": result.noise,
         "suspect": result.suspect,
     }
-    risk = result.risk and {
-        field.name: value
-        for field in fields(result.risk)
-        if np.isscalar(value := getattr(result.risk, field.name))
-    }
-    starts = range(0, max(len(result.symbols), 1), _SYMBOLS_PER_MESSAGE)
-    for part, start in enumerate(starts):
+    risk = result.risk and _figures(result.risk)
+    books = [_figures(book) for book in islice(result.books.values(), 1, None)]
+    parts = ceil(
+        max(len(result.symbols) / _SYMBOLS_PER_MESSAGE, len(books) / _BOOKS_PER_MESSAGE, 1)
+    )
+    for part in range(parts):
+        start, first = part * _SYMBOLS_PER_MESSAGE, part * _BOOKS_PER_MESSAGE
         yield {
             "version": _VERSION,
             "ts": iso(result.time.start),
             "market": market,
             "part": part,
-            "parts": len(starts),
+            "parts": parts,
             "stale_share": result.stale_share,
             "usual_share": result.usual_share,
             "risk": risk,
+            "books": books[first : first + _BOOKS_PER_MESSAGE],
         } | {name: column[start : start + _SYMBOLS_PER_MESSAGE] for name, column in columns.items()}
+
+
+def _figures(risk: PortfolioRisk) -> dict[str, Any]:
+    return {name: value for name, value in vars(risk).items() if np.isscalar(value)}

@@ -79,8 +79,8 @@ class LimitBreaches(Kind):
         limits, names = self.table(books), list(LIMITS)
         values = np.array([figures[name] for name in names]).reshape(limits.shape)
         watched = {(book, name): (under, state) for book, name, under, state in self.recent}
-        for book, at in np.argwhere(np.abs(values.T) > limits.T).tolist():
-            watched.setdefault((books[book], names[at]), (0, Latch(_CALM_BARS).state()))
+        for whose, which in np.argwhere(np.abs(values.T) > limits.T).tolist():
+            watched.setdefault((books[whose], names[which]), (0, Latch(_CALM_BARS).state()))
         column = {book: at for at, book in enumerate(books)} if watched else {}
         alerts, latch, self.recent = [], self._latch, []
         for (book, name), (under, state) in watched.items():

@@ -79,7 +79,7 @@ class GapEstimator(GapMemory):
                 self.gap_level *= ~shut
                 self.shut_today += shut * (self.products_today[0, 0] - before)
         else:
-            implied[:] = spread[:] = np.nan
+            implied[:] = spread[:] = self._prints.shared[:] = np.nan
         if lost_count:
             if np.count_nonzero(traded & lost):  # a first print starts a gap, so the step must end
                 self._end_step()

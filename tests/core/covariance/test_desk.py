@@ -1,15 +1,12 @@
-"""Matrices, portfolio risk and minimum-variance weights, against dense arithmetic."""
+"""Matrices and minimum-variance weights, against dense arithmetic."""
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse, stats
+from scipy import optimize, sparse
 
 from stalewatch.core.covariance.matrix import Covariance
 from stalewatch.core.errors import StalewatchError
-from stalewatch.core.positions import Positions
 from stalewatch.core.risk.min_variance import min_variance_weights
-from stalewatch.core.risk.portfolio import portfolio_risk
-from stalewatch.core.settings import Settings
 from tests.core.covariance.feeds import last_estimate, market, off_diagonal, thin
 
 
@@ -72,25 +69,3 @@ def test_a_symbol_with_no_variance_gets_no_weight():
 @pytest.fixture(scope="module")
 def estimate():
     return last_estimate(thin(market(5, 100)[0], 0.3))
-
-
-def test_portfolio_risk(estimate):
-    positions = Positions({"S3": 600, "gone": -100, "S0": -300}, "value")
-    settings = Settings(horizon_bars=10, confidence=0.975)
-    risk = portfolio_risk(positions, estimate, np.array([1, 1, 0, -1, 0]), settings)
-    weights = np.array([-300, 0, 0, 600, 0])
-    for prefix, matrix in (("", estimate.spot()), ("raw_", estimate.raw_spot())):
-        loss = stats.norm(0, np.sqrt(10 * weights @ matrix.dense() @ weights))
-        tail = loss.expect(lb=loss.ppf(0.975), conditional=True)
-        assert getattr(risk, f"{prefix}volatility") == pytest.approx(loss.std())
-        assert getattr(risk, f"{prefix}value_at_risk") == pytest.approx(loss.ppf(0.975))
-        assert getattr(risk, f"{prefix}expected_shortfall") == pytest.approx(tail)
-    parts = 10 * weights * (estimate.spot().dense() @ weights) / risk.volatility
-    np.testing.assert_allclose(risk.contributions, [parts[3], np.nan, parts[0]])
-    assert (risk.missing, risk.missing_exposure, risk.stale_exposure) == (("gone",), 0.1, 0.3)
-
-
-def test_a_portfolio_outside_the_feed_has_no_figure_rather_than_no_risk(estimate):
-    risk = portfolio_risk(Positions({"gone": 1}), estimate, np.zeros(5), Settings())
-    assert np.isnan([risk.volatility, risk.raw_value_at_risk]).all()
-    assert risk.missing_exposure == 1

@@ -52,14 +52,14 @@ class GapEstimator:
             returns = np.where(lost, 0, log_return) if lost_count else log_return
             self.returns.append(np.nan_to_num(shown) if lost_count else shown)
             before = self.products_today[0, 0]
-            implied, variance = self._add_bar(time, returns, ticks)
+            implied, variance, shared = self._add_bar(time, returns, ticks)
             if shut is not None and lost_count:
                 self.gap_level *= ~shut
                 self.shut_today += shut * (self.products_today[0, 0] - before)
             if_stale = np.where(stale == 1, 1.0, np.nan)
             implied, spread = implied * if_stale, np.sqrt(variance) * if_stale
         else:
-            implied = spread = np.full(len(symbols), np.nan)
+            implied = spread = shared = np.full(len(symbols), np.nan)
         if lost_count:
             if (traded & lost).any():
                 self._end_step()
@@ -68,7 +68,7 @@ class GapEstimator:
             self.path.cut()
         noise = self.noise.variance(self.specific.values * self.specific.bars[-1])
         size = np.sqrt(noise * self.scale.usual_level)
-        return CovarianceEstimate(symbols, self._arrays(time, noise), implied, spread, size)
+        return CovarianceEstimate(symbols, self._arrays(time, noise), implied, spread, size, shared)
 
     def expected(self, log_return, same_tick):
         rank, loadings = self.loadings.rank, self.loadings
@@ -100,8 +100,9 @@ class GapEstimator:
         drift = self.specific.values * self.gap_level
         if not np.count_nonzero(seen):
             uncertainty = np.einsum("ki,ki->i", loadings, path.errors(gaps)[0])
-            variance = drift + self.noise.doubt + path.doubt + uncertainty
-            return path.expected_returns(gaps) - self.noise.unconfirmed, variance
+            shared = path.doubt + uncertainty
+            variance = drift + self.noise.doubt + shared
+            return path.expected_returns(gaps) - self.noise.unconfirmed, variance, shared
 
         usual = self.scale.usual_level
         level = usual * (self.scale.level * season / usual) ** (1 - ticks.coarseness)
@@ -129,11 +130,12 @@ class GapEstimator:
 
         kept = np.where(seen, noise / prints.unexplained * (self.suspect == 0), 1.0)
         self.noise.carry(seen, change, kept, own, noise)
-        variance = self.noise.doubt + drift * ~seen + kept**2 * (path.doubt + uncertainty)
+        shared = kept**2 * (path.doubt + uncertainty)
+        variance = self.noise.doubt + drift * ~seen + shared
         path.shrink_gaps(kept)
         self.gap_bars[seen] = self.gap_level[seen] = 0
         self._end_step()
-        return kept * unshown, variance
+        return kept * unshown, variance, shared
 
     def _settle_suspects(self, returns, moves):
         due = self.suspect * moves
