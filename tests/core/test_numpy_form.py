@@ -15,7 +15,7 @@ from tests.core.numpy_form import numpy_form
 _DOUBLE, _SINGLE = 1e-9, 1e-4
 """How far two arrays may be apart, as a share of the largest entry, by their precision."""
 _FROM_SINGLE = re.compile(
-    "/(covariance|check|lags|filter|scorer|score|factors|p|p_low|p_high|p_forecast|expected_return"
+    "/(covariance|check|market_tails|lags|filter|scorer|score|factors|p|p_low|p_high|p_forecast|expected_return"
     "|coefficients|information|odds|surprise|evidence|_?threshold|unchanged|inactive|loop_.*)(/|$)"
 )
 _ROUNDING = {
