@@ -7,11 +7,11 @@ import sys
 import tempfile
 from contextlib import chdir
 
-PARTS = ("compiling", "step", "scaling", "fit", "replay", "processes", "cluster", "live")
+PARTS = ("compiling", "step", "books", "scaling", "fit", "replay", "processes", "cluster", "live")
 
 
 def measure(part: str, symbols: int, seconds: int) -> None:
-    if part in ("step", "scaling", "fit"):
+    if part in ("step", "books", "scaling", "fit"):
         from . import step
 
         return getattr(step, f"report_{part}")()

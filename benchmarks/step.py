@@ -11,7 +11,7 @@ import numpy as np
 from glmpca.glmpca import glmpca
 from precise import LedoitWolfCovariance
 
-from stalewatch.core import CrossSection, Monitor, Settings, fit_staleness, simulate
+from stalewatch.core import CrossSection, Monitor, Positions, Settings, fit_staleness, simulate
 from stalewatch.core.grid.bars import DAY, MINUTE, BarTime
 from stalewatch.core.studies.simulation import Simulation
 
@@ -38,14 +38,16 @@ class WarmMarket:
             monitor.update(bar)
         self.snapshot, self.day = pickle.dumps(monitor.state()), bars[-SLOTS:]
 
-    def seconds(self) -> list[float]:
+    def seconds(self, every_book: bool = False, **books) -> list[float]:
         """The time that each bar of that day takes, with its spot matrix."""
-        monitor, seconds = Monitor(), []
+        monitor, seconds = Monitor(**books), []
         monitor.restore(pickle.loads(self.snapshot))
         for bar in self.day:
             started = process_time()
             result = monitor.update(bar)
             result.covariance.spot()
+            if every_book:
+                list(result.books.values())
             seconds.append(process_time() - started)
         assert result.refits == 1
         return seconds
@@ -74,6 +76,39 @@ def report_step() -> None:
         print(
             f"Step, {symbols} symbols: {ours * 1e3:.2f} ms; precise by itself {alone * 1e3:.2f} ms "
             f"(ratio {ours / alone:.2f}), beside ours {beside * 1e3:.2f} ms ({ours / beside:.2f})",
+            flush=True,
+        )
+
+
+def report_books(symbols: int = 3000, books: int = 100) -> None:
+    """Every book has limits. A trading one has a row on each bar, and closes one position in 10."""
+    market, rng = WarmMarket(symbols), np.random.default_rng(0)
+    names, limits = market.day[0].symbols, {"*": {"value_at_risk": 1e9, "stale_exposure": 0.99}}
+    for held, trading in ((symbols, False), (symbols, True), (100, True)):
+        columns = np.array([rng.permutation(symbols)[:held] for _ in range(books)])
+        book, place, ts = (
+            np.repeat(range(books), held),
+            np.tile(range(held), books),
+            [0] * columns.size,
+        )
+        for bar in market.day if trading else ():
+            ts += [bar.time.start + 1] * books
+        book = np.r_[book, np.resize(range(books), len(ts) - len(book))].astype(int)
+        place = np.r_[place, rng.integers(held, size=len(ts) - len(place))]
+        amounts = rng.normal(0, 100, len(ts)) * ((rng.random(len(ts)) > 0.1) | (np.array(ts) == 0))
+        positions = Positions.from_rows(
+            [names[at] for at in columns[book, place]], amounts, books=list(map(str, book)), ts=ts
+        )
+        given = {"positions": positions, "limits": limits}
+        rounds = [
+            [np.mean(market.seconds(**each)) for each in ({}, given, given | {"every_book": True})]
+            for _ in range(3)
+        ]
+        plain, ours, listed = np.median(rounds, axis=0)
+        print(
+            f"{books} books of {held} in {symbols} symbols{', trading' * trading}: {ours * 1e3:.1f} "
+            f"ms, against {plain * 1e3:.1f} with none (ratio {ours / plain:.2f}); with each "
+            f"position's figures {listed * 1e3:.1f} ms ({listed / plain:.2f})",
             flush=True,
         )
 
