@@ -12,6 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from stalewatch.connectors.limit_use import LIMIT_WORDS, limits_of
 from stalewatch.connectors.outputs.layout import iso
 from stalewatch.connectors.update import MarketUpdate
 from stalewatch.core.result import Result
@@ -21,6 +22,7 @@ from stalewatch.core.text import percent, printable, some
 _BAR = "{desc} {percentage:3.0f}%|{bar:10}| {remaining} left{postfix}"
 _STATUS = "{desc}{postfix}"
 _NEWS_SECONDS = 2.0
+_MOST_BOOKS = 20
 
 tqdm.monitor_interval = 0  # no thread of its own
 
@@ -43,7 +45,7 @@ def warn(text: str) -> None:
 class Terminal:
     def __init__(self, *, named: bool) -> None:
         self.has_seen_a_bar = False
-        self.risks: dict[str, PortfolioRisk] = {}
+        self.risks: dict[str, Mapping[str, PortfolioRisk]] = {}
         self._greeted: set[str] = set()
         self._named = named
         self._bar: Any = None
@@ -62,8 +64,8 @@ class Terminal:
         if result is None:
             return
         self.has_seen_a_bar = True
-        if result.risk:
-            self.risks[update.market] = result.risk
+        if result.books:
+            self.risks[update.market] = result.books
         for alert in result.alerts:
             label = alert.state.upper() if alert.state == "firing" else alert.state
             say(f"{iso(alert.ts)} {label:8} {market}{alert.kind}: {printable(alert.message)}")
@@ -132,11 +134,11 @@ def _status(result: Result) -> str:
 
 def summary(
     entries: Mapping[str, Mapping[str, Any]],
-    risks: Mapping[str, PortfolioRisk],
+    risks: Mapping[str, Mapping[str, PortfolioRisk]],
     out: Path,
     state: Path | None,
 ) -> str:
-    """From the markets' entries in the manifest, and the last bar's risk where there is one."""
+    """From the markets' entries in the manifest, and the last bar's books where there are any."""
     lines = []
     for name, entry in entries.items():
         span = f"{entry['bars']:,} bars, {entry['first']} to {entry['last']}"
@@ -164,9 +166,19 @@ def _reference_lines(entry: Mapping[str, Any]) -> Iterator[str]:
         yield f"  Second   {read:,} rows of the reference; dropped: {_counts(dropped)}"
 
 
-def _risk_lines(risk: PortfolioRisk) -> Iterator[str]:
+def _risk_lines(books: Mapping[str, PortfolioRisk]) -> Iterator[str]:
+    risk, *named = books.values()
+    form = ".3%" if risk.unit == "weight" else ",.2f"
+    if math.isfinite(risk.hidden_pnl):
+        yield (
+            f"  Hidden   {risk.hidden_pnl:+z{form}} by stale marks "
+            f"(95%: {risk.hidden_pnl_low:+z{form}} to {risk.hidden_pnl_high:+z{form}})"
+        )
+        yield (
+            f"  P&L      {risk.pnl:+z{form}} on the last day, "
+            f"or {risk.implied_pnl:+z{form}} at implied prices"
+        )
     if math.isfinite(risk.value_at_risk):
-        form = ".3%" if risk.unit == "weight" else ",.2f"
         yield (
             f"  Risk     {risk.confidence * 100:g}% VaR over the next {risk.horizon_bars} bars: "
             f"{risk.value_at_risk:{form}} (raw, from past bars: {risk.raw_value_at_risk:{form}})"
@@ -176,6 +188,31 @@ def _risk_lines(risk: PortfolioRisk) -> Iterator[str]:
             f"  Missing  {printable(some(list(risk.missing)))}: not in the feed, "
             f"{percent(risk.missing_exposure)} of exposure"
         )
+    if named:
+        yield from _book_lines(named, form)
+
+
+def _book_lines(books: list[PortfolioRisk], form: str) -> Iterator[str]:
+    """A table, with the books that hide most first."""
+
+    def cell(value: float, form: str) -> str:
+        return f"{value:{form}}" if math.isfinite(value) else "-"
+
+    books.sort(key=lambda book: -abs(book.hidden_pnl) if math.isfinite(book.hidden_pnl) else 1)
+    rows, limits = [("", "hidden", "P&L", "VaR", "stale")], [""]
+    for book in books[:_MOST_BOOKS]:
+        figures = cell(book.hidden_pnl, f"+z{form}"), cell(book.pnl, f"+z{form}")
+        risks = cell(book.value_at_risk, form), cell(book.stale_exposure, ".0%")
+        rows.append((printable(book.book, 30), *figures, *risks))
+        uses = [(used, name) for name, _, used in limits_of(vars(book)) if math.isfinite(used)]
+        used, name = max(uses, default=(0, ""))
+        limits.append(name and f"  {used:.0%} of its {LIMIT_WORDS[name]} limit")
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for number, (name, *cells) in enumerate(rows):
+        line = "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+        yield f"  {'' if number else 'Books':9}{line}{limits[number]}"
+    if len(books) > _MOST_BOOKS:
+        yield f"  {'':9}and {len(books) - _MOST_BOOKS:,} more, in the report"
 
 
 def _counts(counts: Mapping[str, int]) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import accumulate, chain, compress
+from itertools import accumulate, chain, compress, islice
 
 import numpy as np
 from prometheus_client import Metric
@@ -15,9 +15,15 @@ from stalewatch.core.result import Result
 from stalewatch.core.risk.portfolio import PortfolioRisk
 from stalewatch.core.state import Array
 
+from ..limit_use import limits_of
 from .status import STEP_BUCKETS, MarketStatus
 
 _MOST_ALERTING = 500  # symbols that get series beyond the cap
+_MOST_BOOKS = 500
+_BOOK_AMOUNTS = (
+    *("pnl", "implied_pnl", "hidden_pnl", "hidden_pnl_low", "hidden_pnl_high"),
+    *("value_at_risk", "break_value_at_risk", "gross_exposure", "stale_amount"),
+)
 _DROP_REASONS = (
     *("outside_hours", "duplicate", "revised", "unfinished", "other_symbol", "tombstone"),
     *("bad_price", "malformed", "late", "future", "expired", "overflow"),
@@ -73,6 +79,22 @@ HELP = {
     "portfolio_missing_positions": "Positions that are not in the feed, and so not in the risk.",
     "position_volatility_contribution": "A position's part of the corrected portfolio volatility.",
     "positions_omitted": "Positions that the cap leaves with no series.",
+    "positions_age_seconds": "How long ago the last good update of live positions was written.",
+    "positions_failing": "1 while the latest live positions were refused, or cannot be read.",
+    "book_pnl": "The trading day's profit and loss, at the last trusted prices.",
+    "book_implied_pnl": "The same at the prices that the rest of the market implies.",
+    "book_hidden_pnl": "Profit and loss at implied prices, less that at last prices.",
+    "book_hidden_pnl_low": "The lower end of its 95% interval.",
+    "book_hidden_pnl_high": "The upper end of its 95% interval.",
+    "book_value_at_risk": "The book's value at risk over the horizon.",
+    "book_break_value_at_risk": "The value at risk of holding the book through the next break.",
+    "book_empirical_tails": "1 once value at risk rests on past returns, and not the normal law.",
+    "book_gross_exposure": "Long and short positions, added.",
+    "book_stale_amount": "The part of gross exposure on stale or suspect prices.",
+    "book_stale_exposure_ratio": "The same as a share of gross exposure.",
+    "book_limit": "A limit that is set on the book.",
+    "book_limit_used_ratio": "The size of the figure over its limit.",
+    "books_omitted": "Books that the cap leaves with no series.",
     "forecast_log_loss": "The forecast's log loss over the last few trading days.",
     "forecast_calibration_error": "The mean distance between forecast and observed staleness.",
     "forecast_bin_probability": "The mean forecast, by the lower edge of its bin.",
@@ -116,6 +138,9 @@ def _samples(status: MarketStatus, max_symbols: int) -> Iterator[Sample]:
         yield from _covariance(result, shown)
     if result.ready and result.risk:
         yield from _portfolio(result.risk, status.interval, max_symbols)
+        yield "books_omitted", {}, max(len(result.books) - 1 - _MOST_BOOKS, 0)
+        for name in islice(result.books, 1 + _MOST_BOOKS):
+            yield from _book(result.books[name])
 
 
 def _shown_symbols(symbols: Sequence[str], alerting: list[str], cap: int) -> list[int]:
@@ -144,6 +169,10 @@ def _feed(status: MarketStatus) -> Iterator[Sample]:
         # A counter that first appears at 1 has no increase, so the usual reasons start at 0.
         for reason, count in {**dict.fromkeys(_DROP_REASONS, 0), **update.dropped}.items():
             yield "rows_dropped_total", {"reason": reason}, count
+    if update and (status.positions_age is not None or update.positions_failing):
+        yield "positions_failing", {}, update.positions_failing
+    if status.positions_age is not None:
+        yield "positions_age_seconds", {}, status.positions_age
     if update and update.reference_read is not None:
         yield "reference_rows_read_total", {}, update.reference_read
         for reason, count in {"late": 0, **update.reference_dropped}.items():
@@ -157,6 +186,8 @@ def _alerts(status: MarketStatus) -> Iterator[Sample]:
         yield "alerts_open", {"kind": kind}, open_kinds.count(kind)
     for alert, is_open in status.alerts:
         labels = {"kind": alert.kind, "symbol": alert.symbol or ""}
+        if alert.book is not None:
+            labels |= {"book": alert.book, "limit": alert.reason or ""}
         # A group's message names it, which keeps two outages apart.
         yield "alert_info", {**labels, "severity": alert.severity, "message": alert.message}, 1
         if is_open and alert.lag_bars is not None:
@@ -222,6 +253,17 @@ def _portfolio(risk: PortfolioRisk, interval: int, cap: int) -> Iterator[Sample]
     for index in largest:
         labels = {"symbol": risk.symbols[index], "unit": risk.unit}
         yield "position_volatility_contribution", labels, risk.contributions[index]
+
+
+def _book(risk: PortfolioRisk) -> Iterator[Sample]:
+    book = {"book": risk.book}
+    for figure in _BOOK_AMOUNTS:
+        yield f"book_{figure}", {**book, "unit": risk.unit}, getattr(risk, figure)
+    yield "book_stale_exposure_ratio", book, risk.stale_exposure
+    yield "book_empirical_tails", book, risk.tails == "empirical"
+    for name, limit, used in limits_of(vars(risk)):
+        yield "book_limit", {**book, "limit": name}, limit
+        yield "book_limit_used_ratio", {**book, "limit": name}, used
 
 
 def _per_symbol(

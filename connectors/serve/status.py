@@ -38,6 +38,8 @@ class MarketStatus:
     is_open: bool
     lag_seconds: float | None
     """How long ago the oldest bar still unprocessed ended. None unless live."""
+    positions_age: float | None
+    """Seconds since a live source's last good update of the positions."""
     alerts: list[tuple[Alert, bool]]
     """Open and lately fired alerts, as they fired, and whether each is still open."""
     fired: Mapping[str, int]
@@ -132,6 +134,8 @@ class MarketLog:
         with self._lock:
             update, result = self._update, self._result
             latest = result or update  # after a restart, the first bar may be a weekend away
+            written = update.positions_at if update else None
+            age = None if written is None else max(self._clock() - written, 0) / SECOND
             return MarketStatus(
                 name=self.name,
                 zone=self._zone,
@@ -142,6 +146,7 @@ class MarketLog:
                 ready=bool(latest and latest.ready),
                 is_open=is_open if self._live else bool(update and update.market_open),
                 lag_seconds=lag,
+                positions_age=age,
                 alerts=self._alerts(latest.open_alerts) if latest else [],
                 fired=dict(self._fired),
                 step_counts=list(self._step_counts),

@@ -12,6 +12,11 @@ route:
     - matchers: ['alertname=~"StalewatchGroupOutage|StalewatchSourceFault"']
       receiver: page
       group_by: [alertname, market, message]
+    # So is another book's breach, or another limit's. If you add inhibit_rules, leave these out:
+    # a feed's outage is when a book's owner most needs to hear.
+    - matchers: ['alertname="StalewatchLimitBreach"']
+      receiver: page
+      group_by: [alertname, market, book, limit]
     - matchers: ['severity="critical"']
       receiver: page
 

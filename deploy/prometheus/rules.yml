@@ -72,6 +72,15 @@ groups:
           summary: "Part of the {{ $labels.market }} feed cannot be read"
           description: "{{ $labels.message }}"
 
+      # `book` and `limit` keep breaches apart.
+      - alert: StalewatchLimitBreach
+        expr: max without (instance, pod) (last_over_time(stalewatch_alert_info{kind="limit_breach"}[1m]))
+        labels:
+          severity: "{{ $labels.severity }}"
+        annotations:
+          summary: "Book {{ $labels.book }} is over its {{ $labels.limit }} limit in {{ $labels.market }}"
+          description: "{{ $labels.message }}"
+
   - name: stalewatch-monitor
     rules:
       # A crash loop may never be down for two minutes, or at a scrape. Only Linux has a start time.
@@ -183,3 +192,13 @@ groups:
           summary: "Some positions are not in the {{ $labels.market }} feed"
           description: >-
             {{ $value | humanizePercentage }} of gross exposure is left out of the risk figures.
+
+      # The wait lets a file that was caught half written be finished.
+      - alert: StalewatchPositionsFailing
+        expr: max without (instance, pod) (stalewatch_positions_failing == 1)
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The positions for {{ $labels.market }} are not being updated"
+          description: Risk and limits rest on the last good positions. The monitor's log gives the cause.

@@ -339,3 +339,43 @@ tests:
             exp_annotations:
               summary: Some positions are not in the us feed
               description: 10% of gross exposure is left out of the risk figures.
+
+  - name: each book and limit is a breach of its own
+    interval: 15s
+    input_series:
+      - series: stalewatch_alert_info{market="us",kind="limit_breach",book="a",limit="hidden_pnl",severity="critical",message="Over."}
+        values: 1 stale
+      - series: stalewatch_alert_info{market="us",kind="limit_breach",book="a",limit="value_at_risk",severity="critical",message="Over."}
+        values: 1x10
+      - series: stalewatch_alert_info{market="us",kind="limit_breach",book="b",limit="hidden_pnl",severity="critical",message="Over."}
+        values: 1 stale
+    alert_rule_test:
+      - eval_time: 30s
+        alertname: StalewatchLimitBreach
+        exp_alerts:
+          - exp_labels: {market: us, kind: limit_breach, book: a, limit: hidden_pnl, severity: critical, message: Over.}
+            exp_annotations: {summary: Book a is over its hidden_pnl limit in us, description: Over.}
+          - exp_labels: {market: us, kind: limit_breach, book: a, limit: value_at_risk, severity: critical, message: Over.}
+            exp_annotations: {summary: Book a is over its value_at_risk limit in us, description: Over.}
+          - exp_labels: {market: us, kind: limit_breach, book: b, limit: hidden_pnl, severity: critical, message: Over.}
+            exp_annotations: {summary: Book b is over its hidden_pnl limit in us, description: Over.}
+      - eval_time: 2m
+        alertname: StalewatchLimitBreach
+        exp_alerts:
+          - exp_labels: {market: us, kind: limit_breach, book: a, limit: value_at_risk, severity: critical, message: Over.}
+            exp_annotations: {summary: Book a is over its value_at_risk limit in us, description: Over.}
+
+  - name: positions that keep failing warn, and one bad update does not
+    interval: 1m
+    input_series:
+      - {series: 'stalewatch_positions_failing{market="us"}', values: 0 1 1 1 1 0}
+      - {series: 'stalewatch_positions_failing{market="cn"}', values: 0 0 0 1 0 0}
+    alert_rule_test:
+      - eval_time: 3m30s
+        alertname: StalewatchPositionsFailing
+        exp_alerts:
+          - exp_labels: {market: us, severity: warning}
+            exp_annotations:
+              summary: The positions for us are not being updated
+              description: Risk and limits rest on the last good positions. The monitor's log gives the cause.
+      - {eval_time: 5m, alertname: StalewatchPositionsFailing}

@@ -3,11 +3,12 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from stalewatch.connectors.limit_use import LIMIT_WORDS
 from stalewatch.core.alerts.alert import Alert, AlertKey, key_of
 from stalewatch.core.alerts.detectors import KINDS
 from stalewatch.core.text import printable
 
-from ..layout import iso
+from ..layout import iso, slug
 
 _MOST_LINES = 10
 _LINE_LENGTH = 400
@@ -38,6 +39,8 @@ def digest(market: str, changes: Sequence[Alert], still_open: Collection[Alert])
     first = latest[0]
     if len(latest) == 1:
         subject = first.symbol or first.group
+        if first.book:
+            subject = f"{first.book} ({LIMIT_WORDS[first.reason]})"
         news = f"{first.state}: {KINDS[first.kind].LABEL}" + f", {subject}" * bool(subject)
     else:
         news = ", ".join(f"{count:,} {state}" for state, count in counts.items() if count)
@@ -46,11 +49,13 @@ def digest(market: str, changes: Sequence[Alert], still_open: Collection[Alert])
 
 
 def incident_of(market: str, alert: Alert) -> str:
-    return f"stalewatch/{market}/{alert.kind}/{alert.severity}"
+    """A breach has one of its own: joined to another book's, it would page nobody."""
+    breach = f"/{slug(alert.book)}/{alert.reason}" if alert.book else ""
+    return f"stalewatch/{market}/{alert.kind}/{alert.severity}{breach}"
 
 
-def _gravity(alert: Alert) -> tuple[bool, bool]:
-    return alert.state != "firing", alert.severity != "critical"
+def _gravity(alert: Alert) -> tuple[bool, bool, float]:
+    return alert.state != "firing", alert.severity != "critical", -(alert.exposure or 0)
 
 
 def _line(alert: Alert, fired: Alert | None) -> str:

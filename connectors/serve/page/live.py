@@ -15,9 +15,11 @@ from stalewatch.core.result import Result
 from stalewatch.core.state import Array
 from stalewatch.core.text import some
 
+from ...limit_use import LIMIT_WORDS
 from ..history import History, series, stale_counts
 from ..status import MarketLog, MarketStatus
 from . import views
+from .books import live_risk_view
 from .prices import recent_prices
 from .views import MILLISECOND, View, column, count_of, tile
 
@@ -45,6 +47,8 @@ def headline(status: MarketStatus, hung_for: float | None = None) -> View:
         findings.insert(after_critical, ("warning", f"The monitor is {behind} behind the market"))
     if hung_for is not None and not finished:
         findings.insert(0, ("critical", f"The monitor has been stuck for {_roughly(hung_for)}"))
+    if update and update.positions_failing:
+        findings.append(("warning", "Positions are not being updated"))
     if failing := [output.output for output in status.outputs if output.failing]:
         findings.append(("warning", f"Messages are not reaching {some(failing)}"))
     if finished:
@@ -69,6 +73,8 @@ def headline(status: MarketStatus, hung_for: float | None = None) -> View:
         "unlisted": max(len(alerts) - _MOST_LISTED, 0),
         "notices": status.notices,
         "unchecked": int((~result.delay_checked).sum()) if result and result.ready else 0,
+        "positionsAge": status.positions_age,
+        "positionsFailing": bool(update and update.positions_failing),
     }
 
 
@@ -101,6 +107,8 @@ def _finding(alerts: list[Alert]) -> tuple[str, str]:
     """The level and the words for the open alerts of one kind."""
     level = "critical" if any(alert.severity == "critical" for alert in alerts) else "warning"
     kind = KINDS[alerts[0].kind]
+    if limits := sorted(f"{one.book} ({LIMIT_WORDS[one.reason]})" for one in alerts if one.book):
+        return level, f"{count_of(len(limits), kind.NOUN)}: {some(limits, 3)}"
     if groups := sorted(alert.group for alert in alerts if alert.group):
         if kind is SourceFaults:
             return level, f"{kind.HEADLINE}: {some(groups)}"
@@ -144,7 +152,7 @@ class LiveView:
         self._rest_until = time.monotonic() + _REST_RATIO * (time.thread_time() - started)
 
     def _build(self, status: MarketStatus, result: Result, window: "_Window") -> View:
-        history, risk = status.history, result.risk
+        history = status.history
         columns = [
             column("Unchanged for", "bars", result.stale_bars),
             column("Why", "reason", result._reasons),
@@ -198,8 +206,8 @@ class LiveView:
                 2, views.correlation_tile(raw.mean_correlation(), corrected.mean_correlation())
             )
         view["tiles"][2:2] = _trust_tiles(result)
-        if risk:
-            view["risk"] = views.risk_view(vars(risk), risk.symbols, risk.contributions)
+        if result.books:
+            view["risk"], *view["books"] = map(live_risk_view, result.books.values())
         if np.isfinite(result.score.log_loss):
             view["calibration"] = {
                 "forecast": result.score.forecast,

@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stalewatch.connectors.outputs.layout import iso, reading, replacing
+from stalewatch.connectors.outputs.layout import Chunks, iso, reading, replacing, stamp
 from stalewatch.connectors.outputs.run import Run, open_run
+from stalewatch.connectors.outputs.tables import SCHEMAS, read_chunk
 from stalewatch.core.alerts.detectors import KINDS
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.durations import parse_duration
@@ -19,6 +20,7 @@ from stalewatch.core.state import Array
 
 from . import views
 from .assets import DRAWING_SCRIPTS, page, read_asset
+from .books import HISTORY_COLUMNS, BookHistory, stored_risk_views
 from .prices import CHARTED_KINDS, PRICE_COLUMNS, attach_prices
 from .summary import STALENESS_COLUMNS, Points, Series, Staleness, times_of
 from .views import MILLISECOND, View, column, count_of, tile
@@ -26,6 +28,7 @@ from .views import MILLISECOND, View, column, count_of, tile
 _TIMELINE_POINTS = 600
 _HEATMAP_POINTS = 400
 _HEATMAP_CELLS = 1_000_000
+_BOOK_CELLS = 30_000  # books times points
 _MOST_INCIDENTS = 2000
 _MOST_CHARTS = 200
 _MOSTLY = 0.5
@@ -37,7 +40,6 @@ _MARKET_COLUMNS = (
     "raw_mean_correlation",
     "variance_ratio",
 )
-_RISK_COLUMNS = ("value_at_risk", "raw_value_at_risk")
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -156,7 +158,7 @@ class _Market:
             "grid": staleness.grid(),
             "calibration": staleness.calibration(),
             "correlation": self._correlation(symbols, bars, stale_share, market),
-            "risk": self._risk(points),
+            **self._books(),
         }
 
     def _chart(self, incidents: list[View], most: int) -> str:
@@ -211,23 +213,33 @@ class _Market:
                 used += 1
         note = f"averaged over {count_of(used, 'bar')} across the run"
         view = views.correlation_view(sample, sums[0], sums[1], note)
-        return {**view, "history": _raw_and_corrected(market, "mean_correlation")}
+        raw, corrected = market.mean("raw_mean_correlation"), market.mean("mean_correlation")
+        return {**view, "history": {"raw": raw, "corrected": corrected}}
 
-    def _risk(self, points: Points) -> View | None:
-        risk, held = self._last_bar("risk"), self._last_bar("contributions")
-        if risk is None or held is None:
-            return None
-        contributions = held["contribution"].to_numpy()
-        view = views.risk_view(risk.to_pylist()[0], held["symbol"].to_pylist(), contributions)
-        history = self._series("risk", points, _RISK_COLUMNS)
-        return {**view, "history": _raw_and_corrected(history, "value_at_risk")}
+    def _books(self) -> View:
+        risk = self._last_bar("risk")
+        if not len(risk):
+            return {"risk": None, "books": []}
+        names = dict.fromkeys(risk["book"].to_pylist())
+        for chunk in self._chunks("risk", ["ts", "book"]):
+            names |= dict.fromkeys(pc.unique(chunk["book"]).to_pylist())
+        points = self._points(int(np.clip(_BOOK_CELLS // len(names), 10, _TIMELINE_POINTS)))
+        history = BookHistory(self._chunks("risk", HISTORY_COLUMNS), list(names), points)
+        total, *named = (
+            view | history.view(number, view["horizonBars"], view["confidence"])
+            for number, view in enumerate(
+                stored_risk_views(risk, self._last_bar("contributions"), names)
+            )
+        )
+        return {"risk": total, "books": named, "bookPoints": points.view()}
 
-    def _last_bar(self, table: str) -> pa.Table | None:
-        found = None
-        for chunk in self._chunks(table):
-            if (first := int(np.searchsorted(times_of(chunk), self._last))) < len(chunk):
-                found = chunk.slice(first)
-        return found
+    def _last_bar(self, table: str) -> pa.Table:
+        """Only its own file is read: with many books, the others are most of the folder."""
+        files = Chunks(self._run._folder / table, self._name)
+        if not (begun := [each for each in files.stamps() if each <= stamp(self._last)]):
+            return SCHEMAS[table].empty_table()
+        chunk = read_chunk(files.path(begun[-1]), SCHEMAS[table])
+        return chunk.filter(times_of(chunk) == self._last)
 
 
 def _counts(incidents: list[View]) -> Iterator[str]:
@@ -251,10 +263,6 @@ def _trust_tiles(symbols: list[str], suspect: Array, checked: Array) -> list[Vie
 
 def _longest_first(incident: View) -> float:
     return float(incident["start"] - (incident["end"] or np.inf))
-
-
-def _raw_and_corrected(series: Series, name: str) -> View:
-    return {"raw": series.mean(f"raw_{name}"), "corrected": series.mean(name)}
 
 
 def _nanoseconds(utc: str) -> int:

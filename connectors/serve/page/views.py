@@ -25,9 +25,6 @@ DELAY_NOTE = (
     "A symbol has no delay check where the others say too little about it: "
     "only a second source can show that it is late."
 )
-_LARGEST_POSITIONS = 8
-_MISSING_NAMED = 20
-_RISK_FIGURES = ("volatility", "value_at_risk", "expected_shortfall")
 
 
 def to_json(view: object) -> str:
@@ -64,7 +61,7 @@ def column(title: str, style: str, values: Array, *, minor: bool = False) -> Vie
 
 
 def count_of(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun}" + ("es" if noun.endswith("ch") else "s") * (count != 1)
 
 
 def dropped_tile(rows_read: int, dropped: Mapping[str, int]) -> View:
@@ -107,7 +104,7 @@ def pair_alerts(changes: Iterable[Mapping[str, Any]]) -> list[View]:
         key, time = key_of(change), change["ts"] // MILLISECOND
         if change["state"] == "firing":
             words = {name: change[name] for name in ("kind", "symbol", "severity", "message")}
-            words["group"] = change.get("group")
+            words |= {name: change.get(name) for name in ("group", "book", "reason", "exposure")}
             still_open[key] = {**words, "label": KINDS[key[0]].LABEL, "start": time, "end": None}
             incidents.append(still_open[key])
         elif key in still_open:
@@ -134,23 +131,3 @@ def correlation_view(symbols: Sequence[str], raw: Array, corrected: Array, note:
 
     matrices = {"raw": correlation(raw), "corrected": correlation(corrected)}
     return {"symbols": list(symbols), **matrices, "note": note}
-
-
-def risk_view(risk: Mapping[str, Any], symbols: Sequence[str], contributions: Array) -> View:
-    """From `PortfolioRisk`'s scalar fields. A position with no contribution is not in the feed."""
-    found = np.isfinite(contributions)
-    size = np.where(found, np.abs(contributions), -1)
-    largest = np.argsort(-size, kind="stable")[: min(_LARGEST_POSITIONS, int(found.sum()))]
-    return {
-        "unit": risk["unit"],
-        "horizonBars": int(risk["horizon_bars"]),
-        "confidence": float(risk["confidence"]),
-        "raw": [number(risk[f"raw_{figure}"]) for figure in _RISK_FIGURES],
-        "corrected": [number(risk[figure]) for figure in _RISK_FIGURES],
-        "staleExposure": number(risk["stale_exposure"]),
-        "missingExposure": number(risk["missing_exposure"]),
-        "missingCount": int((~found).sum()),
-        "missing": [symbols[index] for index in np.flatnonzero(~found)[:_MISSING_NAMED]],
-        "positions": len(symbols),
-        "largest": [[symbols[index], float(contributions[index])] for index in largest],
-    }

@@ -7,7 +7,7 @@ from pathlib import Path
 from stalewatch.core.errors import StalewatchError
 
 PLOTLY = "plotly.min.js"
-DRAWING_SCRIPTS = (PLOTLY, "format.js", "charts.js", "symbols.js", "views.js")
+DRAWING_SCRIPTS = (PLOTLY, "format.js", "charts.js", "symbols.js", "books.js", "views.js")
 
 
 def read_asset(name: str) -> str:

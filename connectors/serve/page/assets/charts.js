@@ -67,7 +67,7 @@ function drawLines(node, times, clock, lines, { tickformat, hoverformat, inciden
   const traces = lines.map(([name, y, shade, settings = {}]) => ({
     name, y, x: [...times.keys()], mode: times.length > 1 ? "lines" : "markers", ...settings,
     line: { color: colour(shade), width: 1.6, ...settings.line },
-    marker: { color: colour(shade), size: 4, line: { width: 0 } },
+    marker: { color: colour(shade), size: 4, line: { width: 0 }, ...settings.marker },
     hovertemplate: `${name}: %{y:${hoverformat}}<extra></extra>`,
   }));
   // An unseen trace gives the hover box its time.

@@ -58,11 +58,19 @@ function drawHeadline(headline) {
   drawBanner(level, findings[0], more.join(" "));
   Object.assign(byId("warmup"), { hidden: warmup === null, value: warmup ?? 0 });
   fill(byId("clock"), lastBar === null ? "" : `Latest bar ${clock.date(lastBar)}, ${clock.time(lastBar)} ${clock.label}`);
-  fill(byId("open-alerts"), ...alerts.map((alert) => incidentItem(alert, clock, views.symbols.opener(alert))));
+  fill(byId("open-alerts"), ...alerts.map((alert) => incidentItem(alert, clock, views.opener(alert))));
+  drawPositionsAge(headline);
   const [summary, list] = byId("notices").children;
   byId("notices").hidden = !notices.length;
   fill(summary, `Latest ${notices.length === 1 ? "notice" : "notices"} from the monitor`);
   fill(list, ...notices.toReversed().map((notice) => element("li", {}, notice)));
+}
+
+function drawPositionsAge({ positionsAge, positionsFailing }) {
+  const age = Number.isFinite(positionsAge) ? `Positions were last updated ${duration(1000 * Math.round(positionsAge))} ago.` : "";
+  const node = byId("positions-age");
+  node.className = positionsFailing ? "caution" : "note";
+  fill(node, positionsFailing ? "The latest positions were refused or cannot be read, so these are the last good ones. " : "", age);
 }
 
 function drawLostContact() {

@@ -23,7 +23,7 @@ function drawBanner(level, title, subline) {
 
 class MarketViews {
   constructor(loadRows) {
-    Object.assign(this, { symbols: new SymbolBrowser(loadRows), view: null, firstIncident: 0 });
+    Object.assign(this, { symbols: new SymbolBrowser(loadRows), books: new BookBrowser(), view: null, firstIncident: 0 });
     let width = innerWidth, waiting;
     addEventListener("resize", () => {
       if (innerWidth === width) return; // a phone's height changes as it scrolls
@@ -39,17 +39,23 @@ class MarketViews {
     this.view = view;
     byId("views").hidden = !view;
     if (!view) return;
-    const optional = { correlation: drawCorrelation, calibration: drawForecastCheck, risk: drawRisk, hours: drawHours };
+    const optional = { correlation: drawCorrelation, calibration: drawForecastCheck, hours: drawHours };
     const parts = Object.keys(optional);
     // Show or hide every card before drawing any: each chart takes its width from the layout.
     for (const part of parts) byId(`${part}-card`).hidden = !view[part];
-    for (const part of ["correlation", "risk"]) byId(`${part}-history`).parentNode.hidden = !view[part]?.history;
+    byId("correlation-history").parentNode.hidden = !view.correlation?.history;
+    this.books.take(view);
     drawTiles(view);
     drawTimeline(view);
     const symbols = this.symbols.show(view); // first, as the incidents link to its symbols
     this.drawIncidents(this.firstIncident);
     for (const part of parts) if (view[part]) optional[part](view);
+    this.books.draw();
     await symbols;
+  }
+
+  opener(incident) {
+    return incident.book ? this.view && this.books.opener(incident) : this.symbols.opener(incident);
   }
 
   drawIncidents(first) {
@@ -60,7 +66,7 @@ class MarketViews {
     this.firstIncident = first;
     const shown = incidents.slice(first, first + INCIDENTS_A_PAGE);
     fill(byId("incidents-note"), incidents.length ? `${incidentsNote} Times are ${clock.label}.` : "None.");
-    fill(byId("incidents"), ...shown.map((incident) => incidentItem(incident, clock, this.symbols.opener(incident))));
+    fill(byId("incidents"), ...shown.map((incident) => incidentItem(incident, clock, this.opener(incident))));
   }
 }
 
@@ -74,7 +80,7 @@ function drawTiles({ tiles }) {
 function drawTimeline(view) {
   const { times, barsPerPoint, stale, usual, peak } = view.timeline;
   const clock = clockOf(view);
-  const incidents = view.incidents.filter(({ symbol }) => symbol === null);
+  const incidents = view.incidents.filter(({ symbol, book }) => symbol === null && !book);
   const lines = [["Stale", numbers(stale), "blue"]];
   if (usual.some(Number.isFinite)) {
     lines.push(["Usual", numbers(usual), "text", { line: { width: 1.1, dash: "2px,2px" } }]);
@@ -90,9 +96,9 @@ function drawTimeline(view) {
 }
 
 // A raw and a corrected series over the run. Only the report has them.
-function drawHistory(node, view, history, { connectgaps = false, ...formats }) {
+function drawHistory(node, view, history, { connectgaps = false, ...formats }, times = view.timeline.times) {
   if (!history) return;
-  drawLines(node, view.timeline.times, clockOf(view), [
+  drawLines(node, times, clockOf(view), [
     ["Raw", numbers(history.raw), "grey", { connectgaps, line: { width: 1 } }],
     ["Corrected", numbers(history.corrected), "blue", { connectgaps, line: { width: 1.2 } }],
   ], formats);
@@ -122,33 +128,4 @@ function drawForecastCheck({ calibration }) {
     `How often prices were stale against the forecast, ${calibration.note}. ` +
     `A true forecast lies on the line. Log loss ${calibration.logLoss.toFixed(4)}.`);
   drawCalibration(byId("calibration"), calibration);
-}
-
-function drawRisk(view) {
-  const { risk } = view;
-  const level = `${+(100 * risk.confidence).toFixed(3)}%`;
-  const unit = risk.unit === "weight" ? "as a share of the portfolio" : "in the positions' currency";
-  fill(byId("risk-note"),
-    `Over the next ${duration(risk.horizonBars * view.interval)} of trading, ${unit}, ` +
-    `as of the bar of ${clockOf(view).both(view.lastBar)}. ` +
-    "Raw takes the last bars as they were, so the two can differ by time of day too.");
-  const unnamed = risk.missingCount - risk.missing.length;
-  fill(byId("risk-missing"), ...(risk.missingCount ? [
-    `Not in the feed, and so not in these figures (${format(risk.missingExposure, "percent")} of exposure): ` +
-    `${risk.missing.join(", ")}${unnamed ? ` and ${grouped.format(unnamed)} more` : ""}.`,
-  ] : []));
-  const row = (tag, ...cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  const names = ["Volatility", `Value at risk, ${level}`, `Expected shortfall, ${level}`];
-  fill(byId("risk"), row("th", "", "Raw", "Corrected"), ...names.map((name, index) =>
-    row("td", name, format(risk.raw[index], risk.unit), format(risk.corrected[index], risk.unit))));
-  fill(byId("risk-exposure"), `${format(risk.staleExposure, "percent")} of gross exposure sits on stale or suspect prices.`);
-  const largest = Math.max(...risk.largest.map(([, part]) => Math.abs(part)));
-  fill(byId("contributions-title"), `Largest contributions to volatility, of ${plural(risk.positions, "position")}`);
-  fill(byId("contributions"), ...risk.largest.flatMap(([symbol, part]) => [
-    element("span", {}, symbol),
-    element("i", { class: part < 0 && "hedge", style: `width: ${(100 * Math.abs(part)) / largest || 0}%` }),
-    element("span", {}, format(part, risk.unit)),
-  ]));
-  const style = risk.unit === "weight" ? ".2%" : ",.3r";
-  drawHistory(byId("risk-history"), view, risk.history, { tickformat: style, hoverformat: style });
 }
