@@ -87,10 +87,16 @@ def backtest(breached: Array, horizon: int, confidence: float) -> Backtest:
         both = _tail(*_joint_law(count, chance), coverage + order)
 
     verdict = "passed" if count * chance >= _ENOUGH_BREACHES - _TIE else "unknown"
-    if kupiec < _LEVEL:
-        verdict = "too_many" if hits > count * chance else "too_rare"
-    elif independence < _LEVEL and pairs * count > hits * (hits - 1):
-        verdict = "clustered"
+    miscounted = "too_many" if hits > count * chance else "too_rare"
+    _, low, high = breach_rate(breached, horizon)
+    if not low <= chance <= high:  # every window has a say in this
+        verdict = "too_many" if low > chance else "too_rare"
+    elif kupiec < _LEVEL:
+        verdict = miscounted
+    elif independence < _LEVEL or (both < _LEVEL and order > coverage):
+        verdict = "clustered" if pairs * count > hits * (hits - 1) else verdict  # or too even
+    elif both < _LEVEL:
+        verdict = miscounted
     return Backtest(count, hits, count * chance, kupiec, independence, both, verdict)
 
 

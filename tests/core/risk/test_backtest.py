@@ -63,6 +63,20 @@ def test_verdicts_count_each_window_once(windows, breaches, verdict):
     assert (found.windows, found.breaches, found.verdict) == (windows, len(breaches), verdict)
 
 
+def test_breaches_between_the_tested_windows_still_count():
+    bars = np.arange(15_000)
+    found = backtest((bars % 3000 == 0) | (bars % 30 == 7), 30, 0.99)
+    assert (found.breaches, found.kupiec, found.verdict) == (5, pytest.approx(1), "too_many")
+
+
+def test_a_sound_model_fails_about_one_time_in_ten():
+    paths = np.random.default_rng(0).standard_normal((400, 5005)).cumsum(axis=1)
+    breached = paths[:, 5:] - paths[:, :-5] < stats.norm.ppf(0.01) * np.sqrt(5)
+    assert (
+        0.04 < np.mean([backtest(flags, 5, 0.99).verdict != "passed" for flags in breached]) < 0.14
+    )
+
+
 def test_no_breach_bounds_the_rate_as_independent_windows_would():
     assert breach_rate(np.zeros(6000), 30) == pytest.approx((0, 0, 1 - 0.025 ** (1 / 200)))
     assert breach_rate(np.ones(6000), 30) == pytest.approx((1, 0.025 ** (1 / 200), 1))

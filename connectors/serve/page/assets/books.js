@@ -12,6 +12,7 @@ const VERDICTS = { // core/risk/backtest.py
 
 const sentence = (words) => words[0].toUpperCase() + words.slice(1);
 const share = (value) => `${+(100 * value).toFixed(3)}%`;
+const expected = (backtest) => backtest.expected.toFixed(backtest.expected < 1 ? 2 : 1);
 const tableRow = (tag, ...cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
 const unitOf = ({ unit }) => (unit === "weight" ? "as a share of the portfolio" : "in the positions' currency");
 const axisFormats = ({ unit }) =>
@@ -62,7 +63,7 @@ class BookBrowser {
     fill(byId("book-choice"), ...books.map((each) => element("option", { value: each.book }, each.book)));
     if (byId("book-choice").value !== book.book) byId("book-choice").value = book.book;
     for (const node of document.querySelectorAll(".of-book")) {
-      fill(node, books.length === 1 ? "" : book === books[0] ? "All books" : book.book);
+      fill(node, books.length > 1 ? book.book : "");
     }
     drawHidden(view, book);
     this.drawTable(book);
@@ -91,7 +92,7 @@ class BookBrowser {
     ];
     if (total.history) {
       columns.push(
-        ["Breaches / expected", true, ({ backtest }) => (backtest ? `${backtest.breaches} / ${backtest.expected.toFixed(1)}` : "–")],
+        ["Breaches / expected", true, ({ backtest }) => (backtest ? `${backtest.breaches} / ${expected(backtest)}` : "–")],
         ["Backtest", true, ({ backtest }) => (backtest ? badge(...VERDICTS[backtest.verdict]) : "–")],
       );
     }
@@ -120,11 +121,11 @@ function meters({ limits, unit }, open) {
   }));
 }
 
-function drawParts(node, parts, write, isOdd = (part) => part < 0) {
+function drawParts(node, parts, write) {
   const largest = Math.max(...parts.map(([, part]) => Math.abs(part)));
   fill(node, ...parts.flatMap(([symbol, part]) => [
     element("span", {}, symbol),
-    element("i", { class: isOdd(part) && "hedge", style: `width: ${(100 * Math.abs(part)) / largest || 0}%` }),
+    element("i", { class: part < 0 && "hedge", style: `width: ${(100 * Math.abs(part)) / largest || 0}%` }),
     element("span", {}, write(part)),
   ]));
 }
@@ -195,8 +196,9 @@ function drawBacktest(view, book) {
   fill(
     byId("backtest-counts"),
     tableRow("td", `Windows of ${horizon} that do not overlap`, grouped.format(backtest.windows)),
-    tableRow("td", "Breaches among them", `${grouped.format(backtest.breaches)}, of ${backtest.expected.toFixed(1)} expected`),
-    tableRow("td", `Rate over all windows; ${share(1 - book.confidence)} is the aim`, `${rate} (95%: ${low} to ${high})`),
+    tableRow("td", "Breaches among them", `${grouped.format(backtest.breaches)}, of ${expected(backtest)} expected`),
+    tableRow("td", `Rate over all windows, where ${share(1 - book.confidence)} is the aim`, rate),
+    tableRow("td", "Its 95% interval", `${low} to ${high}`),
   );
   const pValue = (p) => (p === null ? "too few breaches" : p < 0.001 ? "p < 0.001" : `p = ${p.toFixed(3)}`);
   fill(
@@ -208,7 +210,7 @@ function drawBacktest(view, book) {
   const { times, barsPerPoint } = view.bookPoints;
   const made = numbers(backtest.pnl);
   drawLines(byId("backtest-chart"), times, clockOf(view), [
-    [`P&L over ${horizon}`, made, "grey", { line: { width: 1 } }],
+    [`${barsPerPoint > 1 ? "Worst " : ""}P&L over ${horizon}`, made, "grey", { line: { width: 1 } }],
     ["Value at risk, as a loss", numbers(backtest.valueAtRisk.map((value) => -value)), "blue", { line: { width: 1.2 } }],
     ["Breach", made.map((value, at) => (backtest.breached[at] ? value : null)), "critical", { mode: "markers", marker: { size: 7 } }],
   ], axisFormats(book));
