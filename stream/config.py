@@ -17,6 +17,7 @@ from pydantic import (
 
 from stalewatch.connectors.calendars import Calendar, declare_hours, find_calendar
 from stalewatch.connectors.feeds.options import Duration, Source, Table, Text, Texts
+from stalewatch.connectors.feeds.positions.options import KafkaPositions
 from stalewatch.connectors.feeds.sources import read_source
 from stalewatch.connectors.outputs.kafka.options import KafkaOutput
 from stalewatch.connectors.outputs.notify.options import Notify
@@ -45,6 +46,10 @@ def _path(text: object) -> Path:
 
 def _hours(value: object) -> object:
     return value if isinstance(value, dict) else _path(value)
+
+
+def _positions(value: object) -> object:
+    return KafkaPositions.model_validate(value) if isinstance(value, dict) else _path(value)
 
 
 def _limits(value: object) -> object:
@@ -85,7 +90,7 @@ class Market(Table):
     """Files, folders or globs to warm up on before the feed is read."""
     history_timezone: str | None = None
     history_stamp: Literal["start", "end"] | None = None
-    positions: _Path | None = None
+    positions: Annotated[Path | KafkaPositions | None, BeforeValidator(_positions)] = None
     limits: Annotated[Path | dict[str, Any] | None, BeforeValidator(_limits)] = None
     """A file of limits, or a table of them by book."""
     groups: _Path | None = None

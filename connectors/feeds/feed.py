@@ -65,3 +65,8 @@ class Feed(Protocol):
         """Plain data from which a new feed carries on after the last `poll`."""
 
     def close(self) -> None: ...
+
+
+class LiveFeed(Feed, Protocol):
+    def present(self) -> int | None:
+        """The market's clock at the last `poll`. None while it catches up on older bars."""

@@ -12,7 +12,7 @@ from stalewatch.core.grid.bars import Batch
 from .feed import Feed
 
 FIRST_RETRY_SECONDS = 60.0
-_LONGEST_RETRY_SECONDS = 3600.0  # a refused login must not lock the account
+LONGEST_RETRY_SECONDS = 3600.0  # a refused login must not lock the account
 _SHARE = 0.5  # of the wall clock, at most
 _BURST_SECONDS = 0.05
 
@@ -55,13 +55,17 @@ class GuardedFeed:
         _close(self._feed)
 
     def _fail(self, error: Exception) -> Batch:
-        # Closing can take seconds. The position goes too, as it may be what is at fault.
-        Thread(target=_close, args=(self._feed,)).start()
+        close_aside(self._feed)  # the position goes too, as it may be what is at fault
         self._feed, self._retry_at = None, time.monotonic() + self._retry_after
-        self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY_SECONDS)
+        self._retry_after = min(2 * self._retry_after, LONGEST_RETRY_SECONDS)
         # Only our own errors are known to quote no secret.
         ours = isinstance(error, StalewatchError)
         return Batch(notices=(Failure(error if ours else f"unexpected {type(error).__name__}"),))
+
+
+def close_aside(reader: Any) -> None:
+    """Closing can take seconds."""
+    Thread(target=_close, args=(reader,)).start()
 
 
 def _close(feed: Feed | None) -> None:

@@ -80,7 +80,7 @@ class Journal:
     def append(self, batches: list[Batch], position: Any) -> None:
         with self._plain_errors():
             self._log = self._log or FileIO(self._folder / f"{self._count}.log", "w")
-            _write_record(self._log, list(map(_plain, batches)))
+            write_record(self._log, list(map(_plain, batches)))
             self._count += 1
             self._commit(position)
 
@@ -128,11 +128,11 @@ class Journal:
         kept: dict[int, bytes] = {}
         for first, path, end in self._spans(2**63):
             with path.open("rb") as file:
-                kept |= zip(range(first, end), _records(file), strict=False)
+                kept |= zip(range(first, end), read_records(file), strict=False)
         heads: list[Any] = []
         for head in self._heads:
             with open(head.name, "rb") as file:
-                if record := next(_records(file), None):
+                if record := next(read_records(file), None):
                     heads.append((*pickle.loads(record), file.read(), head))
         unread = b""
         for count, position, piped, head in sorted(heads, key=lambda found: -found[0]):
@@ -154,7 +154,7 @@ class Journal:
         head = self._heads[1]
         head.seek(0)
         head.truncate()
-        _write_record(head, (self._count, position))
+        write_record(head, (self._count, position))
         self._heads.reverse()
 
     def _end_log(self) -> None:
@@ -192,12 +192,12 @@ def _write(file: FileIO, data: bytes) -> None:
         rest = rest[file.write(rest) :]
 
 
-def _write_record(file: FileIO, value: object) -> None:
+def write_record(file: FileIO, value: object) -> None:
     data = pickle.dumps(value, 5)
     _write(file, _FRAME.pack(len(data), zlib.crc32(data)) + data)
 
 
-def _records(file: BinaryIO) -> Iterator[bytes]:
+def read_records(file: BinaryIO) -> Iterator[bytes]:
     """Up to the first that is torn."""
     size = os.fstat(file.fileno()).st_size
     while len(frame := file.read(_FRAME.size)) == _FRAME.size:

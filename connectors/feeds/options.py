@@ -6,7 +6,15 @@ from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import SECOND
@@ -36,6 +44,15 @@ def _not_joined(value: object) -> object:
     return value
 
 
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise StalewatchError(f"unknown zone {name!r}: write it as America/New_York") from None
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
 Duration = Annotated[int, BeforeValidator(_duration)]
 Text = Annotated[str, Field(min_length=1)]
 Texts = Annotated[list[Text], BeforeValidator(_listed), Field(min_length=1)]
@@ -134,7 +151,7 @@ class JsonSource(Source):
     """`bars` of the market's length, `trades`, `quotes`, or the length of shorter bars."""
     fields: FieldNames = Field(default_factory=FieldNames)
     stamp: Literal["start", "end"] = "start"
-    timezone: str | None = None
+    timezone: Zone | None = None
     """The zone of stamps that carry no offset."""
     clock: Literal["wall", "event"] = "wall"
     """`event` closes bars by the rows' own stamps alone."""
@@ -175,12 +192,3 @@ class JsonSource(Source):
             if rows in ("bars", *_TICK_FIELDS) or parse_duration(rows) >= MILLISECOND:
                 return rows
         raise StalewatchError('use "bars", "trades", "quotes", or a length of bars such as "1s"')
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise StalewatchError(f"unknown zone {name!r}: write it as America/New_York") from None
-        return name

@@ -58,6 +58,9 @@ class LineFeed:
                 break
         return self._timeline.batches(now, drained=len(data) < _READ_BYTES)
 
+    def present(self) -> int | None:
+        return self._timeline.present
+
     def position(self) -> Any:
         pipe = self._unended, self._skipping, self._lines, self._letters.position()
         return self._timeline.position() | {"pipe": pipe}

@@ -19,6 +19,7 @@ from stalewatch.connectors.outputs.layout import replacing, sync
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import BarTime, CrossSection
 from stalewatch.core.monitor import Monitor
+from stalewatch.core.positions import Positions
 from stalewatch.core.state import State
 
 from .snapshots import seal, unseal
@@ -29,6 +30,7 @@ FEWEST_SYMBOLS = 1000
 _BARS_A_COPY = 60  # a resume has about this many to go through again
 _FRAME = struct.Struct("<QI")  # before each pickle: its length and checksum
 _CHUNK = 1 << 20
+_SELDOM = ("symbols", "groups", "positions")
 
 
 class Checkpoints:
@@ -111,10 +113,13 @@ class Checkpoints:
             self._synced = self._log.tell()
 
     def _changes(self, bar: State) -> State:
-        """Symbols and groups seldom change, and are most of a bar."""
+        """Symbols, groups and positions seldom change, and are most of a bar."""
         last, self._logged = self._logged, bar
-        same = [key for key in ("symbols", "groups") if key in last and last[key] is bar[key]]
-        return {key: value for key, value in bar.items() if key not in same}
+        same = [key for key in _SELDOM if key in last and last[key] is bar[key]]
+        changes = {key: value for key, value in bar.items() if key not in same}
+        if changes.get("positions"):
+            changes["positions"] = changes["positions"]._plain()
+        return changes
 
     def _resume(self, copy: int, bars: int) -> None:
         self._bars = self._needed = copy
@@ -133,7 +138,10 @@ class Checkpoints:
     def _update_from(self, log: Any, until: int) -> None:
         bar: State = {}
         while not bar or (self._bars < until and log.peek(1)):
-            bar = bar | _load(log)
+            changes = _load(log)
+            if changes.get("positions"):
+                changes["positions"] = Positions.from_rows(**changes["positions"])
+            bar = bar | changes
             self._monitor.update(_from_plain(bar))
             self._bars += 1
 

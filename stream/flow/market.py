@@ -7,6 +7,7 @@ from typing import Any
 
 from stalewatch.connectors.calendars import Calendar
 from stalewatch.connectors.feeds.feed import Feed
+from stalewatch.connectors.feeds.positions.update import PositionReader
 from stalewatch.core.alerts.detectors.limit import Limits
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.durations import format_duration
@@ -54,6 +55,8 @@ class Market:
     model: State | None = None
     in_sample: bool = False
     positions: Positions | None = None
+    open_positions: Callable[[Any], PositionReader] | None = None
+    """Of those that may change, which come with the bars."""
     limits: Limits | None = None
     expected: tuple[str, ...] = ()
     """The symbols subscribed to. Empty where the source has no list, or a wildcard."""

@@ -4,14 +4,17 @@ import time
 from collections.abc import Collection, Mapping
 from datetime import UTC, datetime, timedelta
 from threading import Event
+from typing import cast
 
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
+from stalewatch.connectors.feeds.feed import LiveFeed
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import Batch
 from stalewatch.core.state import State
 
 from .market import Market
+from .positions import PositionsBeside
 from .reference import ReferenceReader
 from .resume import LiveMarket, Seam
 from .snapshots import Dormant, seal, unseal
@@ -81,9 +84,17 @@ class _Partition(StatefulSourcePartition[Delivery, State]):
     def __init__(self, market: Market, snapshot: State | None, stop: Event) -> None:
         self._market, self._stop = market, stop
         self._journal = market.journal if isinstance(market, LiveMarket) else None
+        saved = snapshot or {}
         if self._journal:
-            snapshot = self._journal.open((snapshot or {}).get("journal", 0), snapshot)
+            snapshot = self._journal.open(saved.get("journal", 0), snapshot)
         self._feeds = _Feeds(market, snapshot)
+        self._positions: PositionsBeside | None = None
+        if market.open_positions:
+            try:
+                self._positions = PositionsBeside(market.open_positions(saved.get("positions")))
+            except StalewatchError as error:
+                self._feeds.close()
+                raise StalewatchError(f"the positions of {market.name}: {error}") from None
         self._idle = False
         self._mark: int | None = None
 
@@ -93,7 +104,13 @@ class _Partition(StatefulSourcePartition[Delivery, State]):
             raise StopIteration
         if time.monotonic() < pace.next_bar_at:
             return []
-        batches = [Batch()] if pace.has_due_bars else self._poll()
+        positions, batches, present = self._positions, [], None
+        if not (positions and positions.reader.awaited):
+            batches = [Batch()] if pace.has_due_bars else self._poll()
+        if positions:  # not through the journal: the closer logs them, whatever the feed
+            if not (pace.has_due_bars or positions.reader.awaited):
+                present = cast(LiveFeed, self._feeds.main).present()
+            batches = positions.news(present) + batches
         self._idle = not batches
         return [(self._market, batch) for batch in batches]
 
@@ -107,10 +124,14 @@ class _Partition(StatefulSourcePartition[Delivery, State]):
         position = self._feeds.position()
         if self._journal:
             self._mark = self._journal.mark(position)
+        if self._positions:
+            position = position | {"positions": self._positions.reader.position()}
         return position | {"journal": self._mark} if self._market.live else position
 
     def close(self) -> None:
         self._feeds.close()
+        if self._positions:
+            self._positions.reader.close()
         if self._journal:
             self._journal.close()
 

@@ -1,5 +1,6 @@
 """The two stateful steps: closing bars, and estimating from them."""
 
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any, Protocol
 from bytewax.operators import StatefulBatchLogic
 
 from stalewatch.connectors.feeds.feed import Gap, Past
+from stalewatch.connectors.feeds.positions.update import PositionNews
 from stalewatch.connectors.update import MarketUpdate
 from stalewatch.core.grid.bars import DAY, SECOND, Batch, CrossSection
 from stalewatch.core.grid.closer import MAX_SYMBOLS, BarCloser
@@ -17,6 +19,7 @@ from . import checkpoints
 from .checkpoints import Checkpoints
 from .groups import DeclaredGroups
 from .market import Market
+from .positions import LOG_FOLDER, BarPositions
 from .reference import ReferenceBars
 from .snapshots import seal, unseal
 from .untold import Untold
@@ -49,6 +52,12 @@ class CloseBars:
         if market.reference:
             saved = state.get("reference") if state else None
             self._reference = ReferenceBars(market.reference, market.schedule, self._closer, saved)
+        self._positions: BarPositions | None = None
+        if market.open_positions:
+            saved = state.get("positions") if state else None
+            self._positions = BarPositions(market.schedule, market.folder, saved)
+        elif market.folder:  # or it would pass for current when positions are given again
+            shutil.rmtree(market.folder / LOG_FOLDER, ignore_errors=True)
         self._read = state["read"] if state else 0.0
         self._ended = False
         self._checked_day: int | None = None
@@ -59,6 +68,8 @@ class CloseBars:
         notices = list(batch.notices)
         if isinstance(batch, Gap):
             closer.reconnect()
+        if self._positions and isinstance(batch, PositionNews):
+            self._positions.add(batch)
         if reference:
             reference.add(batch, notices)
         closer.add(batch, reference.is_awaited if reference else None)
@@ -69,6 +80,8 @@ class CloseBars:
         bars = closer.close(limit)
         behind = market.pace.has_due_bars = len(bars) == limit
         market.pace.under_way = False
+        if self._positions:
+            bars = self._positions.attach(bars)
         if self._groups:
             bars = [self._groups.attach(bar, notices) for bar in bars]
         if reference:
@@ -88,11 +101,14 @@ class CloseBars:
             final=self._ended and not behind,
             past_until=batch.until if isinstance(batch, Past) else 0,
         )
+        if self._positions:
+            status = self._positions.described(status)
         yield market, (bars, reference.counted(status) if reference else status)
 
     def state(self, last: bool) -> State:
         second = {"reference": self._reference.state()} if self._reference else {}
-        return {"closer": self._closer.state(), "read": self._read, **second}
+        held = {"positions": self._positions.state()} if self._positions else {}
+        return {"closer": self._closer.state(), "read": self._read, **second, **held}
 
     def _warnings(self, now: int | None) -> list[str]:
         warnings = []

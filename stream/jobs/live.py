@@ -12,15 +12,17 @@ from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from stalewatch.connectors import read_positions
 from stalewatch.connectors.calendars import open_schedule
 from stalewatch.connectors.feeds.feed import FeedContext
 from stalewatch.connectors.feeds.guarded import GuardedFeed
 from stalewatch.connectors.feeds.journal import Journal
 from stalewatch.connectors.feeds.options import Source
+from stalewatch.connectors.feeds.positions.file import PositionsFile
+from stalewatch.connectors.feeds.positions.options import KafkaPositions
 from stalewatch.connectors.feeds.sources import open_feed
 from stalewatch.connectors.files import ReadOptions, open_bars
 from stalewatch.connectors.files.groups import read_groups
+from stalewatch.connectors.files.positions import open_positions
 from stalewatch.connectors.files.positions.limits import read_limits
 from stalewatch.connectors.model_file import load_model
 from stalewatch.connectors.serve.server import serve
@@ -35,10 +37,12 @@ from ..flow.cluster.session import ClusterSession
 from ..flow.dataflow import Outputs
 from ..flow.execute import stopping_on_signals
 from ..flow.market import Market
+from ..flow.positions import LOG_FOLDER
 from ..flow.reference import Reference
 from ..flow.resume import LiveMarket
 from ..flow.session import Session
 from ..flow.state_folder import StateFolder
+from ..terminal import warn
 from .history import start_from
 
 _SUPERVISED = "STALEWATCH_SUPERVISED"
@@ -153,18 +157,22 @@ def _market(config: Config, name: str, state: Path | None) -> Market:
         wait=source.delay + source.lateness,
         close_early=source.close_early,
         model=load_model(table.model) if table.model else None,
-        positions=read_positions(table.positions) if table.positions else None,
         limits=read_limits(table.limits) if isinstance(table.limits, Path) else table.limits,
         groups=read_groups(table.groups) if table.groups else None,
         expected=source.expected(),
         covariates=source.covariates(),
     )
+    if table.positions:
+        zone = getattr(source, "timezone", None) or table.history_timezone
+        market = _with_positions(market, table.positions, zone, context)
     if table.reference:
         market = _with_reference(
             market, table.reference.source, table.reference_interval(), context
         )
+    # Only history gets the file as it is now: a bar that is done again must not.
+    live = replace(market, positions=None) if market.open_positions else market
     if not table.history:
-        return market
+        return live
 
     @cache
     def history() -> State:
@@ -179,7 +187,30 @@ def _market(config: Config, name: str, state: Path | None) -> Market:
         with open_bars(table.history or (), options) as files:
             return start_from(files, market.monitor(), name, set(market.expected))
 
-    return replace(market, history=history)
+    return replace(live, history=history)
+
+
+def _with_positions(
+    market: Market, given: Path | KafkaPositions, timezone: str | None, main: FeedContext
+) -> Market:
+    if isinstance(given, KafkaPositions):
+        given.preflight()
+        from stalewatch.connectors.feeds.positions.topic import PositionsTopic
+
+        letters = main.dead_letters / "positions"
+        return replace(market, open_positions=partial(PositionsTopic, given, letters))
+    watched = replace(market, open_positions=partial(PositionsFile, given, timezone))
+    is_pipe = given.exists() and not (given.is_file() or given.is_dir())  # it is read once
+    try:
+        holdings = open_positions(given, ReadOptions(timezone=timezone))
+        positions = holdings.positions(timezone)
+    except StalewatchError:
+        if not is_pipe and main.state and (main.state / LOG_FOLDER).is_dir():
+            return watched  # the state has the last good book, and the reader says what is wrong
+        raise
+    for note in holdings.notes:
+        warn(note)
+    return replace(market if is_pipe else watched, positions=positions)
 
 
 def _with_reference(market: Market, source: Source, interval: int, main: FeedContext) -> Market:

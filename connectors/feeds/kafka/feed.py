@@ -13,6 +13,7 @@ from ..messages.dead_letters import DeadLetters
 from ..messages.decode import BarDecoder
 from ..timing.lane import NEVER
 from ..timing.timeline import Timeline
+from .client import KafkaClient
 from .options import KafkaSource
 from .outages import Outages
 from .partition import Partition
@@ -41,6 +42,10 @@ _REQUIRED = {
 }
 
 
+def consumer_settings(client: KafkaClient) -> dict[str, Any]:
+    return {**_DEFAULTS, **client.client_settings(), **_REQUIRED}
+
+
 def _partition_of(lane: str) -> int:
     return int(lane.rpartition("-")[2])
 
@@ -66,7 +71,7 @@ class KafkaFeed:
         self._deaf_seconds, self._renew_after = 0.0, 0.0
         self._catching_up = bool(self._saved)
         """Rows may be waiting from before this start, so lost brokers are not yet silence."""
-        self._settings = {**_DEFAULTS, **source.client_settings(), **_REQUIRED}
+        self._settings = consumer_settings(source)
         self._probe = TopicProbe(source, source.topic, self._settings)
         self._reader: Reader | None = None
 
@@ -106,6 +111,9 @@ class KafkaFeed:
         elif not batches:
             batches = [Batch()]  # asks to be polled again at once
         return [replace(batch, progress=self._progress()) for batch in batches]
+
+    def present(self) -> int | None:
+        return self._timeline.present
 
     def position(self) -> Any:
         partitions = {number: p.position() for number, p in self._partitions.items()}

@@ -6,8 +6,11 @@ from ..options import JsonSource
 from .client import KafkaClient, Topic
 
 
-class KafkaSource(KafkaClient, JsonSource):
+class KafkaTopic(KafkaClient):
     topic: Topic
+
+
+class KafkaSource(KafkaTopic, JsonSource):
     start: Literal["earliest", "latest"] = "earliest"
     """Where to begin when there is no saved position."""
     stop_at_end: bool = False

@@ -12,7 +12,7 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
-from .options import KafkaSource
+from .options import KafkaTopic
 
 _ALL_QUEUES_BYTES = 64 << 20
 _QUEUE_BYTES = 4 << 20
@@ -42,7 +42,7 @@ class Queue:
 
 
 class Reader:
-    def __init__(self, source: KafkaSource, settings: dict[str, Any], partitions: int) -> None:
+    def __init__(self, source: KafkaTopic, settings: dict[str, Any], partitions: int) -> None:
         self._source, self._report = source, settings["error_cb"]
         self._queues: dict[int, Queue] = {}
         self._room = min(_QUEUE_BYTES, _ALL_QUEUES_BYTES // partitions)

@@ -41,6 +41,8 @@ class Timeline:
         self.watermark = NEVER
         self.event_time = NEVER
         """The time of the lane that is furthest behind."""
+        self.present: int | None = None
+        """The market's clock, unless a backlog is being read."""
         self.dropped: Counter[str] = Counter()
         self.lanes: dict[str, Lane] = {}
         self.faults: dict[str, str] = {}
@@ -138,6 +140,9 @@ class Timeline:
         heard, self._heard = self._heard, False
         proven = self._clock.read(now, self._newest(), heard, drained) if self._clock else None
         live = proven is not None or (self._clock is not None and self._clock.live)
+        self.present = now if live else None
+        if drained and not self._clock and (newest := self._newest()):
+            self.present = newest + max(self._placer.step, 1)
         if live:
             for lane in self.lanes.values():
                 lane.settle(vouched=range(now - lateness - 2 * self._schedule.interval, now + 1))
@@ -159,6 +164,7 @@ class Timeline:
         return [self._batch(rows, now=now if live else None)]
 
     def finish(self) -> list[Batch]:
+        self.present = None
         vouched = range(max((lane.time for lane in self.lanes.values()), default=NEVER) + 1)
         for lane in self.lanes.values():
             lane.settle(vouched, final=True)

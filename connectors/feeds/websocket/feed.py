@@ -58,6 +58,9 @@ class SocketFeed:
         # Rows that only wait in the timeline need a delivery too, for the journal to keep them.
         return batches or [Batch()] * bool(len(rows))
 
+    def present(self) -> int | None:
+        return self._timeline.present
+
     def position(self) -> Any:
         own = {"letters": self._letters.position(), "backfill": self._backfill.position()}
         return self._timeline.position() | own
