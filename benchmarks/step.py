@@ -106,9 +106,9 @@ def report_books(symbols: int = 3000, books: int = 100) -> None:
         ]
         plain, ours, listed = np.median(rounds, axis=0)
         print(
-            f"{books} books of {held} in {symbols} symbols{', trading' * trading}: {ours * 1e3:.1f} "
-            f"ms, against {plain * 1e3:.1f} with none (ratio {ours / plain:.2f}); with each "
-            f"position's figures {listed * 1e3:.1f} ms ({listed / plain:.2f})",
+            f"{books} books of {held} in {symbols} symbols{', trading' * trading}: "
+            f"{ours * 1e3:.1f} ms, against {plain * 1e3:.1f} with none (ratio {ours / plain:.2f}); "
+            f"with each position's figures {listed * 1e3:.1f} ms ({listed / plain:.2f})",
             flush=True,
         )
 

@@ -68,7 +68,7 @@ def replay(
     """
     _check_type("settings", settings, Settings, "Settings(warmup_days=2)")
     _check_type("model", model, (dict, *_PATH), "a file, or what Monitor.fit returns")
-    if not (is_table := isinstance(positions, _PATH) or is_frame(positions)):
+    if not (isinstance(positions, _PATH) or is_frame(positions)):
         _check_type("positions", positions, Positions, 'Positions({"SPY": 1}), a file or a frame')
     _check_type("groups", groups, (Mapping, *_PATH), '{"venue=ARCA": ["SPY"]}, or a file')
     if isinstance(groups, Mapping) and any(isinstance(each, str) for each in groups.values()):
@@ -85,13 +85,18 @@ def replay(
     second = None if reference is None else (reference, _options(reference_options or {}))
     try:
         reading = _options(options)
+        held = (
+            positions
+            if positions is None or isinstance(positions, Positions)
+            else open_positions(positions, reading)
+        )
         with open_market(
             data,
             reading,
             settings,
             name=None,
             model=fitted,
-            positions=open_positions(positions, reading) if is_table else positions,
+            positions=held,
             groups=read_groups(Path(groups)) if isinstance(groups, _PATH) else groups,
             reference=second,
         ) as (market, notices):

@@ -36,6 +36,7 @@ _SILENT = range(110, 118)
 _LATE_SYMBOL, _LAG = 4, 3
 _VENUES = np.array([f"venue={name}" for name in "ABCDEF"])[np.arange(_SYMBOLS) // 2 % 6]
 """In pairs, so that the spike, which holds every other symbol, is no venue's."""
+_LIMITS = {"*": {"value_at_risk": 100_000}, "growth": {"stale_exposure": 0.6}}
 
 
 def demo(to: Outputs, speed: float, bars: int | None) -> None:
@@ -50,7 +51,8 @@ def demo(to: Outputs, speed: float, bars: int | None) -> None:
         open_feed=partial(BatchFeed, partial(_batches, schedule, names, bars)),
         source={"origin": "demo"},
         speed=speed,
-        positions=Positions(dict.fromkeys(names[::4], 100_000.0), unit="value"),
+        positions=_books(names),
+        limits=_LIMITS,
         groups={venue: list(compress(names, venue == _VENUES)) for venue in _VENUES.tolist()},
     )
     Session([market], to).run(
@@ -58,6 +60,18 @@ def demo(to: Outputs, speed: float, bars: int | None) -> None:
         "morning a symbol freezes,\nanother runs late, a venue fails, half the market freezes, "
         "and the feed goes silent.\nCtrl-C stops it."
     )
+
+
+def _books(names: tuple[str, ...]) -> Positions:
+    """Most of `growth` trades on the venue that fails."""
+    shares = {
+        "index": dict.fromkeys(range(0, _SYMBOLS, 4), 1000),
+        "growth": {6: 3000, 7: 3000, 18: 2000, 19: 2000, 0: 1500, 2: 1500},
+        "pairs": {1: 2000, 8: -2000, 3: 1500, 10: -1500, 5: 1000, 12: -1000},
+    }
+    rows = [(book, names[at], count) for book, held in shares.items() for at, count in held.items()]
+    books, symbols, counts = zip(*rows, strict=True)
+    return Positions.from_rows(symbols, counts, books=books)
 
 
 def _batches(

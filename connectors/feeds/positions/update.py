@@ -33,8 +33,9 @@ class PositionNews(Batch):
 
 
 class PositionReader(Protocol):
-    awaited: bool
-    """It has just started, and its first update is worth a moment's wait."""
+    @property
+    def awaited(self) -> bool:
+        """It has just started, and its first update is worth a moment's wait."""
 
     def poll(self) -> PositionNews | None:
         """What is new, without waiting."""

@@ -102,8 +102,8 @@ def _rows_of(value: dict[str, Any]) -> list[Any]:
         return [] if any(isinstance(c, dict) for a in arrays.values() for c in a) else [value]
     if len(set(map(len, arrays.values()))) > 1:
         raise StalewatchError("its arrays differ in length; give each a cell for every position")
-    rows = zip(*arrays.values(), strict=True)
-    return [value | dict(zip(arrays, row, strict=True)) for row in rows]
+    across = zip(*arrays.values(), strict=True)
+    return [value | dict(zip(arrays, row, strict=True)) for row in across]
 
 
 def _text(value: Any) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from stalewatch.connectors.limit_use import LIMIT_WORDS
+from stalewatch.connectors.limit_use import breached
 from stalewatch.core.alerts.alert import Alert, AlertKey, key_of
 from stalewatch.core.alerts.detectors import KINDS
 from stalewatch.core.text import printable
@@ -38,9 +38,7 @@ def digest(market: str, changes: Sequence[Alert], still_open: Collection[Alert])
     counts = {"firing": firing, "resolved": len(latest) - firing}
     first = latest[0]
     if len(latest) == 1:
-        subject = first.symbol or first.group
-        if first.book:
-            subject = f"{first.book} ({LIMIT_WORDS[first.reason]})"
+        subject = breached(first) if first.book else first.symbol or first.group
         news = f"{first.state}: {KINDS[first.kind].LABEL}" + f", {subject}" * bool(subject)
     else:
         news = ", ".join(f"{count:,} {state}" for state, count in counts.items() if count)

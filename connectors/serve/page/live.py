@@ -15,7 +15,7 @@ from stalewatch.core.result import Result
 from stalewatch.core.state import Array
 from stalewatch.core.text import some
 
-from ...limit_use import LIMIT_WORDS
+from ...limit_use import breached
 from ..history import History, series, stale_counts
 from ..status import MarketLog, MarketStatus
 from . import views
@@ -107,7 +107,7 @@ def _finding(alerts: list[Alert]) -> tuple[str, str]:
     """The level and the words for the open alerts of one kind."""
     level = "critical" if any(alert.severity == "critical" for alert in alerts) else "warning"
     kind = KINDS[alerts[0].kind]
-    if limits := sorted(f"{one.book} ({LIMIT_WORDS[one.reason]})" for one in alerts if one.book):
+    if limits := sorted(breached(one) for one in alerts if one.book):
         return level, f"{count_of(len(limits), kind.NOUN)}: {some(limits, 3)}"
     if groups := sorted(alert.group for alert in alerts if alert.group):
         if kind is SourceFaults:
