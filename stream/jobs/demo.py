@@ -36,7 +36,10 @@ _SILENT = range(110, 118)
 _LATE_SYMBOL, _LAG = 4, 3
 _VENUES = np.array([f"venue={name}" for name in "ABCDEF"])[np.arange(_SYMBOLS) // 2 % 6]
 """In pairs, so that the spike, which holds every other symbol, is no venue's."""
-_LIMITS = {"*": {"value_at_risk": 100_000}, "growth": {"stale_exposure": 0.6}}
+_LIMITS = {
+    "*": {"value_at_risk": 50_000.0, "hidden_pnl": 10_000.0},
+    "growth": {"stale_exposure": 0.9},
+}
 
 
 def demo(to: Outputs, speed: float, bars: int | None) -> None:
@@ -63,10 +66,10 @@ def demo(to: Outputs, speed: float, bars: int | None) -> None:
 
 
 def _books(names: tuple[str, ...]) -> Positions:
-    """Most of `growth` trades on the venue that fails."""
+    """All of `growth` trades on the venue that fails."""
     shares = {
         "index": dict.fromkeys(range(0, _SYMBOLS, 4), 1000),
-        "growth": {6: 3000, 7: 3000, 18: 2000, 19: 2000, 0: 1500, 2: 1500},
+        "growth": {6: 3000, 7: 2000, 18: 2000, 19: 1500, 30: 1500, 31: 1000, 42: 1000},
         "pairs": {1: 2000, 8: -2000, 3: 1500, 10: -1500, 5: 1000, 12: -1000},
     }
     rows = [(book, names[at], count) for book, held in shares.items() for at, count in held.items()]
