@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import dataclass, field
-from statistics import NormalDist
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -127,8 +126,6 @@ def compare(title, data, names, full=None):
         )
         if name != "gap":
             continue
-        breaches = -horizon[:, 1:] > NormalDist().inv_cdf(0.99) * np.sqrt(predicted[:, 1:])
-        notes.append(f"losses past the 99% VaR: {breaches.mean():.2%}")
         if not full:
             for kind, ours in (("spot", run.spot), ("integrated", run.integrated)):
                 notes.append(f"{kind} volatility: {with_intervals(volatility, ours, hourly)}")

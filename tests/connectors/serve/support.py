@@ -33,10 +33,12 @@ WARMUP = 200
 FREEZE = range(260, 290)
 BARS = 320
 POSITIONS = {FROZEN: 5e5, "000001": -2e5, "S010": 2e5, "<i>ABSENT": 1e5}
+ODD_BOOK = '<b>"tech"'
+BOOKS, LIMITS = [ODD_BOOK, "hedge", "hedge", "abroad"], {ODD_BOOK: {"stale_amount": 1e5}}
 
 
 @cache
-def updates(market="us", symbols=30, bars=BARS, estimator="gap"):
+def updates(market="us", symbols=30, bars=BARS, estimator="gap", books=False):
     """New York, from Monday's open. The most liquid symbol, FROZEN, stands still in FREEZE."""
     names = (FROZEN, *ODD_NAMES, *(f"S{number:03}" for number in range(5, symbols)))
     simulated = simulate(symbols, bars, seed=3, lively=True)
@@ -46,6 +48,9 @@ def updates(market="us", symbols=30, bars=BARS, estimator="gap"):
     no_false_alarms = {"symbol_days_per_false_alarm": 1e4, "market_days_per_false_alarm": 1e3}
     settings = Settings(warmup_bars=WARMUP, estimator=estimator, **no_false_alarms)
     monitor = Monitor(settings, positions=Positions(POSITIONS, "value"))
+    if books:
+        named = Positions.from_rows(list(POSITIONS), list(POSITIONS.values()), "value", books=BOOKS)
+        monitor = Monitor(replace(settings, horizon_bars=5), positions=named, limits=LIMITS)
     times = islice(open_schedule("XNYS", MINUTE).bars(MONDAY, MONDAY + 30 * DAY), bars)
     return [
         MarketUpdate(
