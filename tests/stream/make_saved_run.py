@@ -1,4 +1,4 @@
-"""Makes the saved run that later releases must still open: `python -m tests.stream.make_saved_run`.
+"""Makes the saved runs that later releases must open: `python -m tests.stream.make_saved_run`.
 
 Run it when what is stored changes. It never replaces the archive of a release.
 """
@@ -7,7 +7,7 @@ import pickle
 import shutil
 import sqlite3
 import tempfile
-from contextlib import chdir, closing
+from contextlib import chdir, closing, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -25,6 +25,7 @@ from stalewatch.core.migrations import VERSION
 from stalewatch.stream.flow import steps
 from stalewatch.stream.flow.execute import Stop
 from stalewatch.stream.flow.snapshots import RECORD
+from tests.stream.make_saved_live_run import kill_a_live_run
 from tests.stream.support import FLAGS, INTERVAL, call, make_tape
 
 ARCHIVES = Path(__file__).with_name("saved_runs")
@@ -85,14 +86,22 @@ def _lines(value, path):
 def main():
     if VERSIONS in RELEASED:
         raise SystemExit(f"{VERSIONS} is released: raise the version of the format that changed")
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+    with _archived(ARCHIVES / VERSIONS):
         stop_in_an_alert()
         run = open_run("out")
         np.savetxt("spot.txt", run.covariance(run.markets["24/7"]["last"]).dense())
         Path("shape.txt").write_text("\n".join(stored_shape()))
+    with _archived(ARCHIVES / "live" / VERSIONS):
+        kill_a_live_run()
+
+
+@contextmanager
+def _archived(path):
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        yield
         with closing(sqlite3.connect("state/process-0/part-0.sqlite3")) as store:
             store.execute("vacuum")
-        print(shutil.make_archive(str(ARCHIVES / VERSIONS), "xztar", owner="root", group="root"))
+        print(shutil.make_archive(str(path), "xztar", owner="root", group="root"))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """A small market with incidents in it, and ways to run the command on it."""
 
 import json
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import sys
 import time
+from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -111,6 +112,8 @@ def wait_for(condition, seconds=120):
 def forkserver():
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["tests.stream.preloaded"])
+    with chdir(Path(__file__).parents[2]):  # it finds `tests` only in the folder that it starts in
+        multiprocessing.forkserver.ensure_running()
     return context
 
 

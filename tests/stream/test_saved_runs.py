@@ -1,12 +1,16 @@
 """Files written by each released format version still open, and still resume."""
 
 import hashlib
+import json
 import tarfile
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from stalewatch.connectors.outputs import open_run
+from tests.stream.make_saved_live_run import outputs, run
 from tests.stream.make_saved_run import (
     ARCHIVES,
     FOLDERS,
@@ -19,12 +23,16 @@ from tests.stream.make_saved_run import (
 from tests.stream.support import DAY_BARS, call
 
 
+def unpack(path, folder, monkeypatch):
+    with tarfile.open(path) as archive:
+        archive.extractall(folder, filter="data")
+    monkeypatch.chdir(folder)
+    return open_run("out")
+
+
 @pytest.fixture(params=sorted(path.name for path in ARCHIVES.glob("*.tar.xz")))
 def saved(request, tmp_path, monkeypatch):
-    with tarfile.open(ARCHIVES / request.param) as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return open_run("out")
+    return unpack(ARCHIVES / request.param, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -65,3 +73,24 @@ def test_its_model_still_starts_a_replay(saved):
     rows = open_run("again").table("staleness").to_pandas().dropna(subset="stale")
     assert rows.ts.nunique() == 3 * DAY_BARS - 1
     assert rows.p.mean() == pytest.approx(rows.stale.mean(), abs=0.05)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in ARCHIVES.glob("live/*.tar.xz")))
+def test_a_killed_live_run_resumes_with_all_that_it_had(name, tmp_path, monkeypatch):
+    saved = unpack(ARCHIVES / "live" / name, tmp_path, monkeypatch)
+    with (
+        outputs(working=True) as (broker, hook),
+        run(broker, hook, Path("rest.jsonl"), "10s") as command,
+    ):
+        assert command.wait() == 0, command.errors
+        sent = {json.loads(each.value())["ts"] for each in broker.read("results")}
+    rows = saved.table("staleness").to_pandas()
+    assert rows.ts.nunique() == len(sent) == DAY_BARS
+    bars = pd.read_parquet("bars.parquet").query("ts >= @rows.ts.min()")
+    closes = bars.merge(rows, "left", ["ts", "symbol"])
+    np.testing.assert_allclose(closes.close_x, closes.close_y, 1e-6)
+    held = saved.table("contributions").to_pandas().query("amount != 0")
+    by_bar = held.groupby("ts").amount.sum()
+    assert list(by_bar[by_bar.diff() != 0]) == [60, 260, 320, 71]
+    assert list(by_bar.value_counts(sort=False))[:3] == [23, 15, 15]
+    assert any("limit_breach" in body["message"] for body in hook.received)
