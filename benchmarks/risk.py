@@ -88,22 +88,45 @@ def break_breaches(data, weights, stated):
 
 def hidden(name, full):
     """A long book of the same value in each symbol. The truth is its value on all the bars."""
-    data, marks = deleted(full), pd.DataFrame(full.close).ffill().to_numpy()
-    quantities = 1 / np.nanmedian(full.close, axis=0)
-    positions = Positions.from_rows(full.symbols, quantities, books=["long"] * len(quantities))
-    names = "hidden_pnl", "hidden_pnl_low", "hidden_pnl_high"
-    stated = figures(data, positions, names)[:, :, 0]
-    true = np.nan_to_num(marks - pd.DataFrame(data.close).ffill().to_numpy()) @ quantities
-    known = np.isfinite(stated[0]) & (true != 0)
-    (middle, low, high), true = stated[:, known], true[known]
-    within = ~np.array([time.after_break for time in data.times])
-    within = pd.Series(within).rolling(10).min().to_numpy()[known] == 1
-    error, later = (
-        np.sqrt(np.sum((true - middle)[bars] ** 2) / np.sum(true[bars] ** 2))
-        for bars in (slice(None), within)
+    data, quantities = deleted(full), 1 / np.nanmedian(full.close, axis=0)
+    marks, last = (pd.DataFrame(each.close).ffill().to_numpy() for each in (full, data))
+    positions = Positions.from_rows(full.symbols, quantities)
+    monitor = Monitor(Settings(warmup_days=data.warmup_days), positions=positions)
+    risks = [monitor.update(bar).risk for bar in data.bars()]
+    ready = np.array([risk is not None for risk in risks])
+    stated, low, high = (
+        np.nan_to_num([getattr(risk, figure) for risk in filter(None, risks)])
+        for figure in ("hidden", "hidden_pnl_low", "hidden_pnl_high")
     )
-    covered = np.mean((low <= true) & (true <= high))
-    print(f"| {name} | {len(quantities)} | {error:.2f} | {later:.2f} | {covered:.0%} |", flush=True)
+    true = (np.nan_to_num(marks - last) * quantities)[ready]
+    # Where the whole panel has no trade either, its own price is stale and the truth is unknown.
+    known = (full.traded & (full.volume != 0))[ready]
+
+    def error(guess, counted):
+        misses, truths = ((counted * each).sum(axis=1) for each in (true - guess, true))
+        return f"{np.sqrt(misses @ misses / (truths @ truths)):.2f}"
+
+    best = error(with_hindsight(marks, data.traded)[ready] * quantities, known)
+    total = true.sum(axis=1)
+    covered = np.mean(((low <= total) & (total <= high))[total != 0])
+    row = name, len(quantities), error(stated, known), best, error(stated, True), f"{covered:.0%}"
+    print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def with_hindsight(marks, kept):
+    """Each missed move, regressed in sample on the symbol's last change and on the others' moves
+    meanwhile, deleted ones too. No monitor has that much to go by."""
+    logs = np.log(pd.DataFrame(marks).bfill().to_numpy())
+    bars, fitted = np.arange(len(logs)), np.zeros(marks.shape)
+    for at, own in enumerate(kept.T):
+        since = np.maximum.accumulate(bars * own)
+        moves = (logs - logs[since])[~own]
+        if (missed := moves[:, at].copy()).any():
+            moves[:, at] = (logs[since, at] - logs[since[np.maximum(since - 1, 0)], at])[~own]
+            if len(moves) < 10 * len(kept.T):  # or the fit would be of the noise
+                moves = np.c_[moves[:, at], moves.sum(axis=1) - moves[:, at]]
+            fitted[~own, at] = moves @ np.linalg.lstsq(moves, missed)[0]
+    return np.nan_to_num(marks) * fitted
 
 
 def main():
@@ -118,7 +141,7 @@ def main():
             for horizon in sorted({HORIZON, SHORT_HORIZONS.get(name, HORIZON)}):
                 backtest(name, data, horizon)
     if options.only != "tails":
-        print("| Panel | Symbols | Error | Ten bars or more after a break | In the interval |")
+        print("| Panel | Symbols | Error | Hindsight | Against last prices | In the interval |")
         for name, data in panels.items():
             hidden(name, liquid(data) if len(data.symbols) > 50 else data)
 

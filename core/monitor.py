@@ -101,7 +101,7 @@ class Monitor(Stateful):
         ticks = TickReading(reasons == SAME_TICK, *seen.ticks[1:])
         said = seen.log_return, seen.stale, seen.traded, estimate.p, ticks, seen.shut, suspect
         gaps = self.watch.false_gaps, expected, self.covariance.expected
-        marked = self.books.mark(seen, suspect, *gaps)
+        marked = self.books.mark(seen, suspect, ticks.same_tick, *gaps)
         covariance = self.covariance.update(time, seen.symbols, *said)
         if ready:
             self.check.add(seen, stuck | suspect, covariance)

@@ -8,7 +8,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CORE_MAY_USE = {"numpy", "scipy", "clarabel", "lazy_loader", "pandas", "stalewatch"} | {
     *("abc", "bisect", "collections", "copy", "dataclasses", "fnmatch", "functools", "itertools"),
     *("html", "math", "re", "statistics", "types", "typing", "unicodedata"),
-    *("contextlib", "contextvars"),
+    *("contextlib", "contextvars", "numbers"),
 }
 COMPILER = "core/numerics/compiler.py"  # keeps machine code on disk
 

@@ -28,6 +28,7 @@ class Marked(NamedTuple):
 
     bar: Observation
     suspect: Array
+    same_tick: Array
     before: Array
     """The last bar's marks."""
     expected: Array
@@ -68,6 +69,7 @@ class Books(Stateful):
         self,
         bar: Observation,
         suspect: Array,
+        same_tick: Array,
         false_gaps: Callable[[], Array],
         expected: Array,
         imply: Callable[[Array, Array], Array],
@@ -83,7 +85,7 @@ class Books(Stateful):
             if (implied := self.hidden.over_break(bar, moved, imply)) is not None:
                 over_break = moved, implied
         self.breaks.add(bar.time, gaps, left_out)
-        return Marked(bar, suspect, before, expected, over_break)
+        return Marked(bar, suspect, same_tick, before, expected, over_break)
 
     def update(
         self, marked: Marked, estimate: CovarianceEstimate, positions: Positions | None, ready: bool
@@ -117,7 +119,7 @@ class Books(Stateful):
         self.tails.start(volatility, multiples[0] * volatility if ready else np.nan)
         renewed = (bar.live > suspect) | (np.abs(move) > 0)
         said = marked.expected, marked.over_break, estimate, spot
-        hidden = self.hidden.update(bar, suspect, renewed, *said)
+        hidden = self.hidden.update(bar, suspect, marked.same_tick, renewed, *said)
         if not ready:
             return None, []
 

@@ -76,6 +76,7 @@ class HiddenMoves(Stateful):
         self,
         bar: Observation,
         suspect: Array,
+        same_tick: Array,
         renewed: Array,
         expected: Array,
         over_break: tuple[Array, Array] | None,
@@ -99,7 +100,8 @@ class HiddenMoves(Stateful):
                 blind = break_bars * running
         shared = np.maximum(estimate._shared_variance, 0)
         said = np.array([estimate.implied_return, estimate.implied_sd**2 - shared, shared])
-        self.followed = np.where((bar.stale == 1) > lost, said, 0.0)
+        # A new trade at the same tick is as fresh a mark as one at another, bounce and all.
+        self.followed = np.where((bar.stale == 1) > (lost | same_tick), said, 0.0)
         self.carried = carried
         mean, own, shared = self.followed + carried
         if self.break_unseen:

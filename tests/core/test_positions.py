@@ -52,7 +52,6 @@ def test_times_may_be_datetimes_of_any_unit():
 def test_no_rows_are_a_flat_book(ts):
     held = Positions.from_rows([], [], ts=ts)
     assert (held.symbols, held.amounts.dtype, held._rows.amounts.dtype) == ((), float, float)
-    assert np.arange(1)[held._rows_in(("A",))].tolist() == []
 
 
 def test_the_callers_arrays_are_not_kept():

@@ -117,11 +117,14 @@ def test_the_demo_stages_each_alert_and_resolves_it(tmp_path):
     assert call("demo", "--port", 0, "--bars", 130, "--speed", 1e9, "--out", tmp_path) == 0
     run = open_run(tmp_path)
     kinds = ["symbol_frozen", "symbol_delayed", "group_outage", "market_spike", "feed_silent"]
-    fired = [alert for alert in run.alerts() if alert["state"] == "firing"]
+    on_prices = [alert for alert in run.alerts() if alert["kind"] != "limit_breach"]
+    fired = [alert for alert in on_prices if alert["state"] == "firing"]
     assert [alert["kind"] for alert in fired] == kinds
-    assert sorted(alert["kind"] for alert in run.alerts()) == sorted(2 * kinds)
+    assert sorted(alert["kind"] for alert in on_prices) == sorted(2 * kinds)
+    breaches = [(alert["book"], alert["state"]) for alert in run.alerts() if alert not in on_prices]
+    assert breaches == [("growth", "firing"), ("growth", "resolved")] * 2
     assert (fired[1]["symbol"], fired[1]["lag_bars"], fired[2]["group"]) == ("SIM05", 3, "venue=D")
-    assert len(run.table("risk")) == 130
+    assert len(run.table("risk")) == 4 * 130
 
 
 def test_the_demo_serves_metrics_until_it_is_stopped(tmp_path):

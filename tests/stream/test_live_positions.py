@@ -148,8 +148,8 @@ def test_kills_change_no_byte(unbroken, tmp_path, snapshot_interval):
 def test_a_killed_cluster_on_kafka_gives_the_same_tables(unbroken, tmp_path):
     out = play(Topics, tmp_path / "run", (245,), size=2, snapshot_interval="3s")
     for name in ("risk", "contributions"):
-        found, wanted = (open_run(each).table(name).to_pandas() for each in (out, unbroken))
-        assert found.equals(wanted)
+        found, wanted = (open_run(each).table(name, market="m") for each in (out, unbroken))
+        assert found.to_pandas().equals(wanted.to_pandas())
 
 
 def test_a_bad_file_stops_a_first_start_and_not_a_resume(tmp_path, capfd):

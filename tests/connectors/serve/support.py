@@ -102,11 +102,14 @@ def faulty_updates():
 
 
 def with_every_metric(update):
-    """Adds what this short run lacks: a day of returns, a late symbol and a second source."""
+    """Adds what this short run lacks: days of returns, a late symbol, a second source, limits."""
     late = Alert(0, "symbol_delayed", "S010", "firing", "warning", "S010 is late.", lag_bars=4)
     ratios = {"variance_ratio": np.ones(len(update.result.symbols)), "market_variance_ratio": 1.0}
-    result = replace(update.result, open_alerts=(late,), **ratios)
-    return replace(update, result=result, reference_read=10)
+    books = update.result.books
+    more = dict.fromkeys(("break_value_at_risk", "value_at_risk_limit"), np.ones(len(books)))
+    books = replace(books, figures=books.figures | more, _built={})
+    result = replace(update.result, open_alerts=(late,), books=books, **ratios)
+    return replace(update, result=result, reference_read=10, positions_at=MONDAY)
 
 
 def publish(server, some_updates):

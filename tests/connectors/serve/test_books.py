@@ -58,7 +58,7 @@ def test_messages_name_the_book():
 
 
 def test_the_reports_backtest_counts_the_tables_breaches(tmp_path):
-    view = embedded(write_run(tmp_path, us=updates(books=True)))["markets"][0]
+    view = embedded(write_run(tmp_path, us=updates(books=True)))[0]["view"]
     rows = open_run(tmp_path).table("risk").to_pandas().dropna(subset="backtest_pnl")
     found = {book["book"]: book["backtest"] for book in [view["risk"], *view["books"]]}
     assert found.pop("abroad") is None

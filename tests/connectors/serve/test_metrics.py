@@ -29,7 +29,7 @@ from tests.connectors.serve.support import (
 
 HOUR = 60 * MINUTE
 OPEN, CLOSE = MONDAY + 13 * HOUR + 30 * MINUTE, MONDAY + 20 * HOUR
-NONE, ONE_FROZEN = [0] * 8, [1] + [0] * 7
+NONE, ONE_FROZEN = [0] * 9, [1] + [0] * 8
 
 
 class Clock:

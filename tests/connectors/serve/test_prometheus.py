@@ -1,6 +1,7 @@
 """The files in deploy/, against Prometheus and Alertmanager themselves, all on loopback."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -150,7 +151,8 @@ def test_a_short_freeze_reaches_the_webhook_and_every_dashboard_query_has_data(
         )
 
         def query(expression):
-            expression = expression.replace("$market", ".*").replace("$__rate_interval", "5m")
+            expression = re.sub(r"\$market|\$book", ".*", expression)
+            expression = expression.replace("$__rate_interval", "5m")
             url = f"http://{prometheus}/api/v1/query?{urlencode({'query': expression})}"
             status, body = get(url)
             assert status == 200, body

@@ -182,6 +182,15 @@ def test_a_mark_that_stays_stale_over_a_night_keeps_what_it_hides(fault):
     assert results[stop + 2].risk.pnl == pytest.approx(1000 * truth.close[stop + 2, 4] - mark)
 
 
+def test_a_trade_at_the_same_tick_hides_nothing():
+    market = true_market(12, 4)
+    market.close[:, 0] = np.round(market.close[:, 0] * 10) / 10
+    results = run(market, Positions({"S0": 1000}, "quantity"))[3 * SLOTS + 1 :]
+    same = [r for r in results if r.stale_reason[r.symbols.index("S0")] == "same_tick"]
+    assert len(same) > SLOTS / 3
+    assert not column(same, "hidden_pnl_high").any() and column(same, "stale_exposure").all()
+
+
 def test_a_silent_feed_widens_the_interval_as_the_risk_of_holding_does():
     market = true_market(20, 4)
     market.close[-25:] = np.nan
