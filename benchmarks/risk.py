@@ -100,7 +100,8 @@ def hidden(name, full):
     )
     true = (np.nan_to_num(marks - last) * quantities)[ready]
     # Where the whole panel has no trade either, its own price is stale and the truth is unknown.
-    known = (full.traded & (full.volume != 0))[ready]
+    has_volume = (full.volume > 0).any(axis=0)
+    known = (full.traded & ~(has_volume & (full.volume == 0)))[ready]
 
     def error(guess, counted):
         misses, truths = ((counted * each).sum(axis=1) for each in (true - guess, true))

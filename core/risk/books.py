@@ -126,7 +126,7 @@ class Books(Stateful):
         # A symbol with no bar yet at the open is held still too.
         stale = (bar.stale > 0) | ~(bar.traded | bar.shut) | suspect
         worth = np.nan_to_num(marks.price * per_base)
-        raw = np.sqrt(horizon * holdings.variance(estimate.raw_spot(), held)[0])
+        raw = np.sqrt(horizon * holdings.variance(estimate.raw_spot(), held, rough=True)[0])
         figures = exposures(holdings, price, stale) | profits(
             holdings, self.pnl, worth, hidden, spot
         )

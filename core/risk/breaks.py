@@ -61,7 +61,7 @@ class Breaks(Stateful):
         if sample is None:
             return np.full(len(gross), np.nan)
         gaps, unknown = (values[holdings.columns] for values in sample)
-        made = holdings.net(gaps * price[:, None])
+        made = holdings.rough_net(gaps * price[:, None])
         # Student's quantile at unit variance, widened for a variance that so few breaks tell.
         count = gaps.shape[1]
         multiple = stdtrit(_TAILS, confidence) * np.sqrt((1 - 2 / _TAILS) * count / (count - 2))

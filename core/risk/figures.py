@@ -17,7 +17,7 @@ _ALWAYS_KNOWN = {"gross_exposure", "stale_amount", "stale_exposure", "missing_ex
 def exposures(holdings: Holdings, price: Array, stale: Array) -> Figures:
     """`price` and `stale` are by market row."""
     price = price[holdings.columns]
-    found, stale_amount = holdings.gross(np.c_[price, price * stale[holdings.columns]]).T
+    found, stale_amount = holdings.gross(price), holdings.gross(price * stale[holdings.columns])
     if holdings.positions.unit == "quantity":  # with no price, each counts as a mean position
         gross, missing = found, _share(holdings.missing_counts, holdings.line_counts)
     else:
@@ -39,9 +39,9 @@ def profits(
     worth, loadings = worth[columns], spot.loadings[columns]
     lengths = np.einsum("ir,ir->i", loadings, loadings)
     errors = loadings * (worth * np.sqrt(_share(hidden.shared[columns], lengths)))[:, None]
-    sums = holdings.net(np.c_[worth * np.expm1(hidden.mean[columns]), errors])
-    variance = holdings.squares(worth**2 * hidden.own[columns])
-    middle, half = sums[:, 0], _INTERVAL * np.sqrt(variance + (sums[:, 1:] ** 2).sum(axis=1))
+    middle = holdings.net(worth * np.expm1(hidden.mean[columns]))
+    own = holdings.squares(worth**2 * hidden.own[columns])
+    half = _INTERVAL * np.sqrt(own + (holdings.rough_net(errors) ** 2).sum(axis=1))
     return {
         "pnl": pnl,
         "implied_pnl": pnl + middle,

@@ -13,6 +13,7 @@ from ..positions import ALWAYS, Positions
 from ..state import Array
 
 _DENSE = 0.1  # of the entries: from here on a plain product is the faster
+_LARGE = 100_000  # entries: from here on, products take most of the time
 
 
 class Lines(NamedTuple):
@@ -86,6 +87,10 @@ class Holdings:
         """Each book's sum of units times `per_unit`, which has a row for each of `columns`."""
         return self._signed @ per_unit
 
+    def rough_net(self, per_unit: Array) -> Array:
+        """`net`, to six digits, which is quicker for many books."""
+        return (self._rough @ per_unit.astype(self._rough.dtype, copy=False)).astype(float)
+
     def gross(self, per_unit: Array) -> Array:
         return self._unsigned @ per_unit
 
@@ -103,9 +108,12 @@ class Holdings:
             np.subtract.at(earned, books[books > 0], missed[books > 0])
         return earned
 
-    def variance(self, matrix: Covariance, price: Array) -> tuple[Array, Array]:
+    def variance(
+        self, matrix: Covariance, price: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
         """Each book's, and its exposure to each factor. `price` is that of a unit, by column."""
-        factors = self.net(matrix.loadings[self.columns] * price[:, None])
+        net = self.rough_net if rough else self.net
+        factors = net(matrix.loadings[self.columns] * price[:, None])
         variance = np.einsum("br,br->b", factors, factors)
         if matrix.specific.any():
             variance += self.squares(matrix.specific[self.columns] * price**2)
@@ -169,6 +177,7 @@ class Holdings:
         else:
             signed = sparse.csr_array((units[self._found], self._entries), shape)
         self._signed, self._unsigned, self._squared = signed, abs(signed), signed * signed
+        self._rough = signed.astype(np.float32) if signed.size > _LARGE else signed
         missing = self._missing
         self.missing_units = np.bincount(self.lines.books[missing], abs(units[missing]), shape[0])
         self.fingerprint = self.net(2 + np.cos(self.columns))

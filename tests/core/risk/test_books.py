@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from stalewatch.core import Monitor, Positions, Settings
+from stalewatch.core.risk import holdings
 from tests.core.eventful import same
 from tests.core.markets import SLOTS, bar_time
 from tests.core.risk.desks import column, history, run, true_market
@@ -76,6 +77,18 @@ def test_every_book_agrees_with_a_ledger_and_dense_matrices(books, symbols, esti
             if at % SLOTS:
                 np.testing.assert_allclose(risk.hidden, hidden[lines], atol=1e-9)
                 assert risk.stale_amount == pytest.approx(np.abs(values) @ (result.stale == 1))
+
+
+def test_many_books_lose_no_more_than_single_precision(monkeypatch):
+    market, positions = thinned(true_market(12, 3)), history(*trades(3, 12))
+    exact = run(market, positions)
+    monkeypatch.setattr(holdings, "_LARGE", 0)
+    rough = run(market, positions)
+    for name in ("raw_volatility", "hidden_pnl_high"):
+        assert not np.array_equal(column(rough, name), column(exact, name), equal_nan=True)
+        np.testing.assert_allclose(column(rough, name), column(exact, name), 1e-5, 1e-3)
+    for name in ("pnl", "hidden_pnl", "value_at_risk"):
+        np.testing.assert_array_equal(column(rough, name), column(exact, name))
 
 
 def test_with_few_returns_the_tails_are_normal_and_missing_positions_are_named():
