@@ -20,7 +20,7 @@ from stalewatch.core.state import Array
 
 from . import views
 from .assets import DRAWING_SCRIPTS, page, read_asset
-from .books import HISTORY_COLUMNS, BookHistory, stored_risk_views
+from .books import HISTORY_COLUMNS, BookHistory, stored_hiding, stored_risk_views
 from .prices import CHARTED_KINDS, PRICE_COLUMNS, attach_prices
 from .summary import STALENESS_COLUMNS, Points, Series, Staleness, times_of
 from .views import MILLISECOND, View, column, count_of, tile
@@ -217,7 +217,7 @@ class _Market:
         return {**view, "history": {"raw": raw, "corrected": corrected}}
 
     def _books(self) -> View:
-        risk = self._last_bar("risk")
+        risk = self._bar("risk", self._last)
         if not len(risk):
             return {"risk": None, "books": []}
         names = dict.fromkeys(risk["book"].to_pylist())
@@ -225,21 +225,26 @@ class _Market:
             names |= dict.fromkeys(pc.unique(chunk["book"]).to_pylist())
         points = self._points(int(np.clip(_BOOK_CELLS // len(names), 10, _TIMELINE_POINTS)))
         history = BookHistory(self._chunks("risk", HISTORY_COLUMNS), list(names), points)
-        total, *named = (
+        books = [
             view | history.view(number, view["horizonBars"], view["confidence"])
             for number, view in enumerate(
-                stored_risk_views(risk, self._last_bar("contributions"), names)
+                stored_risk_views(risk, self._bar("contributions", self._last), names)
             )
-        )
-        return {"risk": total, "books": named, "bookPoints": points.view()}
+        ]
+        # A run mostly ends at a close, when everything trades and little is hidden.
+        for number, book in enumerate(books):
+            if found := history.hidden_view(number):
+                hiding = stored_hiding(self._bar("contributions", found[0]), book["book"])
+                book["hiddenHistory"] = found[1] | {"hiding": hiding}
+        return {"risk": books[0], "books": books[1:], "bookPoints": points.view()}
 
-    def _last_bar(self, table: str) -> pa.Table:
+    def _bar(self, table: str, ts: int) -> pa.Table:
         """Only its own file is read: with many books, the others are most of the folder."""
         files = Chunks(self._run._folder / table, self._name)
-        if not (begun := [each for each in files.stamps() if each <= stamp(self._last)]):
+        if not (begun := [each for each in files.stamps() if each <= stamp(ts)]):
             return SCHEMAS[table].empty_table()
         chunk = read_chunk(files.path(begun[-1]), SCHEMAS[table])
-        return chunk.filter(times_of(chunk) == self._last)
+        return chunk.filter(times_of(chunk) == ts)
 
 
 def _counts(incidents: list[View]) -> Iterator[str]:

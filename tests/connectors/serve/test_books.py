@@ -1,15 +1,17 @@
 """Named books and their limits, in the metrics, the report and a browser."""
 
 import json
+import tarfile
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.stats import binom
 
-from stalewatch.connectors.outputs import open_run
+from stalewatch.connectors.outputs import open_run, writer
 from stalewatch.connectors.outputs.kafka.messages import result_messages
 from stalewatch.connectors.outputs.notify.wording import digest, incident_of
+from stalewatch.connectors.serve.page import report
 from stalewatch.connectors.serve.page.report import write_report
 from stalewatch.core.grid.bars import SECOND
 from tests.connectors.serve.support import (
@@ -23,6 +25,7 @@ from tests.connectors.serve.support import (
     write_run,
 )
 from tests.connectors.serve.test_report import embedded
+from tests.stream.make_saved_run import ARCHIVES
 
 
 def in_the_freeze():
@@ -72,6 +75,35 @@ def test_the_reports_backtest_counts_the_tables_breaches(tmp_path):
         assert backtest["breached"].sum() == breached.sum()
 
 
+def test_the_report_finds_the_bar_that_hid_most(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "_CHUNK_BARS", 17)
+    monkeypatch.setattr(report, "_TIMELINE_POINTS", 25)
+    view = embedded(write_run(tmp_path, us=updates(books=True)))[0]["view"]
+    results = [update.result for update in updates(books=True) if update.result.ready]
+    found = {book["book"]: book.get("hiddenHistory") for book in [view["risk"], *view["books"]]}
+    assert found.pop("abroad") is None
+    for name, history in found.items():
+        hidden = np.array([result.books[name].hidden_pnl for result in results])
+        by_point = np.abs(hidden).reshape(-1, view["bookPoints"]["barsPerPoint"]).max(axis=1)
+        np.testing.assert_allclose(np.abs(history["pnl"]), by_point, 1e-6)
+        worst = results[np.abs(hidden).argmax()]
+        book = worst.books[name]
+        assert history["peakAt"] * 10**6 == worst.time.start
+        assert history["peak"] == [book.hidden_pnl, book.hidden_pnl_low, book.hidden_pnl_high]
+        parts = zip(book.symbols, book.hidden, strict=True)
+        assert dict(history["hiding"]) == pytest.approx({s: h for s, h in parts if abs(h) > 0})
+
+
+def test_the_first_releases_folder_is_not_said_to_hide_nothing(page, tmp_path):
+    from playwright.sync_api import expect
+
+    with tarfile.open(ARCHIVES / "out1-state1-model1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    page.goto(write_report(tmp_path / "out").as_uri())
+    expect(page.locator("#backtest-verdict")).to_have_text("This run recorded no P&L to test.")
+    expect(page.locator("#hidden-card")).to_be_hidden()
+
+
 @pytest.mark.parametrize("live", [True, False], ids=["page", "report"])
 def test_a_breach_leads_to_what_its_book_hides(live, page, start_server, tmp_path):
     from playwright.sync_api import expect
@@ -96,5 +128,6 @@ def test_a_breach_leads_to_what_its_book_hides(live, page, start_server, tmp_pat
     if not live:
         expect(page.locator("#backtest-tests")).to_contain_text("Kupiec")
         page.wait_for_selector("#backtest-chart .main-svg")
+        expect(page.locator("#peak-hiding span").first).to_have_text(FROZEN)
     page.set_viewport_size({"width": 375, "height": 700})
     page.wait_for_function("() => document.documentElement.scrollWidth <= 375")

@@ -150,6 +150,18 @@ function drawHidden(view, book) {
   else if (!hiding.length) title = "No position hides anything in this bar.";
   fill(byId("hiding-title"), title);
   drawParts(byId("hiding"), hiding, amount);
+  byId("hidden-run").hidden = !book.hiddenHistory;
+  if (book.hiddenHistory) drawHiddenHistory(view, book, amount);
+}
+
+function drawHiddenHistory(view, book, amount) {
+  const { pnl, peak: [most, low, high], peakAt, hiding } = book.hiddenHistory;
+  const { times, barsPerPoint } = view.bookPoints;
+  const name = `Hidden P&L${barsPerPoint > 1 ? `, the largest in each ${plural(barsPerPoint, "bar")}` : ""}`;
+  drawLines(byId("hidden-history"), times, clockOf(view), [[name, numbers(pnl), "blue", { line: { width: 1.2 } }]], axisFormats(book));
+  fill(byId("peak-title"), `At its largest: ${amount(most)}`);
+  fill(byId("peak-note"), `On the bar of ${clockOf(view).both(peakAt)}. 95% interval: ${amount(low)} to ${amount(high)}.`);
+  drawParts(byId("peak-hiding"), hiding, amount);
 }
 
 function drawRisk(view, book) {
@@ -179,7 +191,7 @@ function drawRisk(view, book) {
   ]));
   fill(byId("contributions-title"),
     priced ? `Largest contributions to volatility, of ${plural(positions, "position")}` : positions ? "" : "This book holds nothing.");
-  drawParts(byId("contributions"), book.largest, (part) => format(part, unit));
+  drawParts(byId("contributions"), book.largest, (part) => format(part, unit).replace("-", "−"));
 }
 
 function drawBacktest(view, book) {
