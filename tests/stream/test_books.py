@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from stalewatch.connectors.files.positions.limits import read_limits
 from stalewatch.connectors.outputs import open_run
 from stalewatch.core import Settings, StalewatchError
 from stalewatch.stream import replay
@@ -84,6 +85,8 @@ def test_the_library_and_a_live_run_give_the_same(folder, tmp_path):
     ("text", "words"),
     [
         ("book,value_at_rsk\ncash,5\n", "cannot use the column 'value_at_rsk'"),
+        ("book,var,hiden\ncash,5,USD 7\n", "cannot use the column 'hiden'"),
+        ("desk,value_at_risk\ncash,5\n", "cannot use the column 'desk'"),
         ("book,value_at_risk\ncash,50,000\n", "no comma in a number"),
         ('book,value_at_risk\ncash,"50,000"\n', "no thousands mark"),
         ("book,value_at_risk\ncash,lots\n", "cannot read the limit 'lots'"),
@@ -99,6 +102,13 @@ def test_a_limit_in_any_doubt_is_refused(folder, tmp_path, capfd, text, words):
     given = "--positions", folder / "held.csv", "--limits", tmp_path / "limits.csv"
     assert call("replay", folder / "bars.parquet", *FLAGS, *given, "--out", tmp_path / "out") == 1
     assert words in capfd.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_remarks_and_rows_with_no_limit_are_passed_over(tmp_path):
+    text = "Book,Remarks,VaR,Stale exposure,Owner\ncash,raised in Q3,5,0.125,desk 2\nidle,,,,\n"
+    (tmp_path / "limits.csv").write_text(text)
+    wanted = {"cash": {"value_at_risk": 5, "stale_exposure": 0.125}}
+    assert read_limits(tmp_path / "limits.csv") == wanted
 
 
 def test_limits_need_positions(folder, tmp_path, capfd):

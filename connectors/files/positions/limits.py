@@ -1,6 +1,7 @@
 """A limits file: a small table with a row for each book, and a column for each limit."""
 
 import csv
+import re
 from pathlib import Path
 
 from stalewatch.core.alerts.detectors.limit import EVERY_BOOK, LIMITS, checked_limits
@@ -20,6 +21,7 @@ from .amounts import read_number
 from .holdings import book_name
 
 _SIZE_LIMIT = 1 << 20
+_REMARK, _NUMBER = "remark", re.compile(r"\W*([A-Z]{3})?\W*\d")
 _NAMES = {plain_name(name): name for name in ("book", *LIMITS)} | {
     "var": "value_at_risk",
     "hidden p l": "hidden_pnl",
@@ -39,17 +41,22 @@ def _parse(path: Path) -> dict[str, dict[str, float]]:
     table = find_table(text, lambda cells: _NAMES.keys() & map(plain_name, cells))
     if not table:
         raise StalewatchError(f"it has no header; start it with book,{','.join(LIMITS)}")
+    rows = [row for row in table.rows if not is_comment(row[1])]
     names = [_NAMES.get(plain_name(title), "") for title in table.header]
-    for title, name in zip(table.header, names, strict=True):
+    for at, (title, name) in enumerate(zip(table.header, names, strict=True)):
         # A misspelt limit that was passed over would never raise an alert.
-        if title and (not name or names.count(name) > 1):
+        has_number = any(_NUMBER.match(cell) for _, cells in rows for cell in cells[at : at + 1])
+        if title and not name and "book" in names and not has_number:
+            names[at] = _REMARK
+        elif title and (not name or names.count(name) > 1):
             raise StalewatchError(
                 f"cannot use the column {title!r}; have book, and {', '.join(LIMITS)} once at most"
             )
     in_percent = {name for title, name in zip(table.header, names, strict=True) if "%" in title}
     limits: dict[str, dict[str, float]] = {}
-    for line, cells in (row for row in table.rows if not is_comment(row[1])):
+    for line, cells in rows:
         given = dict(zip(names, cells, strict=False))
+        given.pop(_REMARK, None)
         if any(cells[len(names) :]) or given.pop("", ""):
             raise StalewatchError(
                 f"line {line} has more cells than the header; write no comma in a number"
@@ -66,7 +73,7 @@ def _parse(path: Path) -> dict[str, dict[str, float]]:
         }
     if not any(limits.values()):
         raise StalewatchError(f"it sets no limit; add a row such as {TOTAL},50000")
-    return limits
+    return {book: own for book, own in limits.items() if own}
 
 
 def _limit(cell: str, line: int) -> float:
