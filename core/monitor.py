@@ -21,11 +21,11 @@ from .numerics.kernels import kernel
 from .positions import TOTAL, Positions
 from .result import Result
 from .risk.books import Books
-from .risk.portfolio import PortfolioRisk
+from .risk.portfolio import PortfolioRisk, missing_words
 from .settings import Settings
 from .staleness.tracker import StalenessTracker
 from .state import Array, State, Stateful, part, stored
-from .text import percent, some
+from .text import some
 
 
 class Monitor(Stateful):
@@ -115,7 +115,7 @@ class Monitor(Stateful):
         if books:
             risk, groups = books[TOTAL], bar.groups or {}
             alerts = [books.with_exposure(alert, groups, seen.symbols) for alert in alerts]
-            notices += self.books.limits.notices(books.names)
+            notices += self.books.limits.notices(books.names, risk.unit, risk.gross_exposure)
         alerts = self.watch.record(alerts + breaches)
 
         self.bars_since_start += ready
@@ -257,7 +257,7 @@ class Monitor(Stateful):
             if risk.missing:
                 yield (
                     f"positions that are not in the feed, and so not in the risk figures: "
-                    f"{some(self.missing_positions)} ({percent(risk.missing_exposure)} of exposure)"
+                    f"{some(self.missing_positions)} ({missing_words(risk)})"
                 )
 
     def _validate(self, bar: CrossSection) -> None:

@@ -16,8 +16,8 @@ from stalewatch.connectors.limit_use import LIMIT_WORDS, limits_of
 from stalewatch.connectors.outputs.layout import iso
 from stalewatch.connectors.update import MarketUpdate
 from stalewatch.core.result import Result
-from stalewatch.core.risk.portfolio import PortfolioRisk
-from stalewatch.core.text import percent, printable, some
+from stalewatch.core.risk.portfolio import PortfolioRisk, missing_words
+from stalewatch.core.text import printable, some
 
 _BAR = "{desc} {percentage:3.0f}%|{bar:10}| {remaining} left{postfix}"
 _STATUS = "{desc}{postfix}"
@@ -186,7 +186,7 @@ def _risk_lines(books: Mapping[str, PortfolioRisk]) -> Iterator[str]:
     if risk.missing:
         yield (
             f"  Missing  {printable(some(list(risk.missing)))}: not in the feed, "
-            f"{percent(risk.missing_exposure)} of exposure"
+            f"{missing_words(risk)}"
         )
     if named:
         yield from _book_lines(named, form)

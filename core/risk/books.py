@@ -99,7 +99,8 @@ class Books(Stateful):
         if np.count_nonzero(running):
             self.market_tails.add(trusted, estimate, self._settings.horizon_bars)
         if positions is None:
-            return None, self.limits.judge(bar.time, [], dict.fromkeys(LIMITS, self.pnl[:0]), "")
+            none = np.zeros(0)
+            return None, self.limits.judge(bar.time, [], dict.fromkeys(LIMITS, none), "", none)
 
         holdings, spot, marks = self._hold(positions, bar), estimate.spot(), self.marks
         # For risk a value or weight is what it says. For profit it was that at the day's start.
@@ -151,7 +152,8 @@ class Books(Stateful):
             spot=spot,
             factors=factors,
         )
-        return risks, self.limits.judge(bar.time, self.names, figures, risks.unit)
+        unpriced = holdings.missing_counts
+        return risks, self.limits.judge(bar.time, self.names, figures, risks.unit, unpriced)
 
     def _hold(self, positions: Positions, bar: Observation) -> Holdings:
         holdings = self._holdings

@@ -10,7 +10,7 @@ from ..covariance.matrix import Covariance
 from ..positions import TOTAL
 from ..settings import Settings
 from ..state import Array
-from ..text import money, printable, some
+from ..text import money, percent, printable, some
 from .figures import Figures
 from .holdings import Lines
 
@@ -72,6 +72,13 @@ class PortfolioRisk:
     hidden_pnl_limit: float = np.nan
 
 
+def missing_words(risk: PortfolioRisk) -> str:
+    """What a quantity with no price is worth is unknown."""
+    if np.isnan(risk.amounts).any():
+        return f"{len(risk.missing):,} of {len(risk.symbols):,} positions"
+    return f"{percent(risk.missing_exposure)} of exposure"
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BookRisks(Mapping[str, PortfolioRisk]):
     """One bar's figures for all books. A book's positions are worked out when it is asked for."""
@@ -127,6 +134,8 @@ class BookRisks(Mapping[str, PortfolioRisk]):
         if (net := float(amounts.sum())) < gross * (1 - 1e-9):
             words += f" ({money(net, self.unit, signed=True)} net)"
         words += f", in {printable(some(books, 3))}." if books else "."
+        if alert.reason == "split":
+            words += " The day's P&L takes the move as real."
         return replace(alert, message=alert.message + words, exposure=gross)
 
     def _build(self, book: int) -> PortfolioRisk:

@@ -10,7 +10,10 @@ from ..small_table import SYMBOL_NAMES, one_column, plain_name
 from ..support.problems import quoted
 from .cells import Cells
 
-NO_HEADER = "it has no header; start it with symbol,quantity or symbol,weight or symbol,value"
+NO_HEADER = (
+    "it has no header that names both a symbol and an amount; call one column symbol, and another "
+    "quantity, weight or value"
+)
 SIDES = {"long": 1, "buy": 1, "l": 1, "b": 1, "short": -1, "sell": -1, "s": -1}
 
 _UNIT_NAMES = {
@@ -125,12 +128,17 @@ def _amount_columns(header: list[str]) -> tuple[str, list[int]]:
     keys = list(map(_key, header))
     if found := [at for at, key in enumerate(keys) if key in _UNITS]:
         return _UNITS[keys[found[0]]], found
+    return "quantity", quantity_columns(header)
+
+
+def quantity_columns(header: list[str]) -> list[int]:
+    keys = list(map(_key, header))
     # `contract` is a symbol and `unit` a label, where `contracts` and `units` are counts.
     counts = [at for at, title in enumerate(header) if simplify(title) not in ("contract", "unit")]
     for names in _QUANTITIES:
         if found := [at for at in counts if names.fullmatch(keys[at])]:
             break
-    return "quantity", found
+    return found
 
 
 def _symbol_columns(header: list[str], amounts: list[int]) -> list[int]:

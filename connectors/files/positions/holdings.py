@@ -15,15 +15,16 @@ import numpy as np
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.positions import TOTAL, Positions
 from stalewatch.core.state import Array
-from stalewatch.core.text import printable
+from stalewatch.core.text import printable, some
 
 from ..cells.formulas import unguarded
 from ..options import ReadOptions
 from ..small_table import as_western, read_once, read_symbol
+from ..support.problems import quoted
 from ..unpack.frames import is_frame
-from .amounts import read_amounts, signed
+from .amounts import read_amounts, signed, signed_as_quantities
 from .cells import Cells
-from .columns import book_column, side_column, symbol_and_amount
+from .columns import book_column, owner_columns, side_column, symbol_and_amount
 from .formats import SIZE_LIMIT, file_cells, frame_cells
 from .records import record_cells
 from .times import Stamps, has_two_times, read_times
@@ -32,6 +33,7 @@ UNASSIGNED = "unassigned"
 """The book of a row that names none, where others do."""
 
 _PERCENT_SLACK = 5  # weights that add up to within this of 100 are likely percentages
+_RESTATED = 0.1  # of the rows
 _TOTALS = ("total", "totals", "grand total")
 
 
@@ -97,6 +99,7 @@ class Holdings:
         self._side_at = side_column(cells, (symbol_at, amount_at))
         if self._side_at is not None:
             self._amounts = signed(cells, self._amounts, self._side_at)
+        self._amounts = signed_as_quantities(cells, self._amounts, self._unit)
         self._stamps: Stamps | None = None
         with self._times_needed():
             self._stamps = read_times(cells, self._holdings, options, are_updates=are_updates)
@@ -132,6 +135,7 @@ class Holdings:
                 self._refuse_percentages(positions, ts)
         if ts is not None:
             self._note_replaced_rows(ts)
+            self._note_snapshots(ts)
         return positions
 
     @contextmanager
@@ -174,6 +178,19 @@ class Holdings:
         if {"buy", "sell", "b"} & set(map(str.casefold, sides)):
             cells.notes.append("each buy or sell is read as the whole holding, not as a trade")
 
+    def _note_snapshots(self, ts: Array) -> None:
+        """Rows that restate a holding are a sign of them. Their writer means the rest as closed."""
+        order = np.lexsort((ts, self._holdings))
+        is_last = np.diff(self._holdings[order], append=-1) != 0
+        restated = ~is_last[:-1] & (np.diff(self._amounts[order]) == 0)
+        last = order[is_last]
+        left_out = last[(ts[last] < ts.max(initial=0)) & (self._amounts[last] != 0)]
+        if len(left_out) and restated.sum() > _RESTATED * len(ts):
+            names = some(list(dict.fromkeys(self._symbols[row] for row in left_out)))
+            self._cells.notes.append(
+                f"what later times leave out is still held: {names}; to close one, give it 0"
+            )
+
 
 @contextmanager
 def _errors_of(label: str) -> Iterator[None]:
@@ -201,6 +218,10 @@ def book_name(cell: str) -> str:
 
 def _books(cells: Cells) -> tuple[list[str], Array]:
     column = book_column(cells)
+    for at in owner_columns(cells)[:1] if column is None else ():
+        if len(cells.distinct(at)[0]) > 1:
+            title = quoted(cells.header[at])
+            cells.notes.append(f"all rows are one book; to part them by {title}, call that book")
     texts, index = ([], None) if column is None else cells.distinct(column)
     names = list(map(book_name, texts))
     if index is None or {name.casefold() for name in names} <= {"", TOTAL}:

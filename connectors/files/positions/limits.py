@@ -50,7 +50,8 @@ def _parse(path: Path) -> dict[str, dict[str, float]]:
             names[at] = _REMARK
         elif title and (not name or names.count(name) > 1):
             raise StalewatchError(
-                f"cannot use the column {title!r}; have book, and {', '.join(LIMITS)} once at most"
+                f"cannot use the column {title!r}; name each column once, as one of book, "
+                + ", ".join(LIMITS)
             )
     in_percent = {name for title, name in zip(table.header, names, strict=True) if "%" in title}
     limits: dict[str, dict[str, float]] = {}

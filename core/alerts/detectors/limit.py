@@ -28,6 +28,7 @@ LIMITS = {
 EVERY_BOOK = "*"
 _CALM_BARS, _CLEAR = 10, 0.9  # so many bars under that share of the limit end a breach
 _LONG_UNDER = 60  # bars, after which being under the limit at all is calm
+_MOST_WEIGHT, _LEAST_SHARE = 5, 1e-5  # a limit beyond these is likely in the wrong unit
 _FORGOTTEN = 200  # calm bars, after which a breach is no relapse
 
 
@@ -37,17 +38,20 @@ class LimitBreaches(Kind):
     KIND, SEVERITY = "limit_breach", "critical"
     LABEL, NOUN, HEADLINE = "Limit breach", "limit breach", "A risk limit is breached"
 
-    recent: list[tuple[str, str, int, State]] = stored("recent", [])
-    """Book, limit, the bars since it was last over, and the state of its latch."""
-    unknown: list[str] = stored("unknown", [])
+    recent: list[tuple[str, str, int, int, State]] = stored("recent", [])
+    """Book, limit, the bars since it was last over, its positions that had no price then, and the
+    state of its latch."""
+    told: list[str] = stored("told", [])
+    """The doubts about the limits that still hold."""
 
     def __init__(self, limits: Limits | None) -> None:
         self._limits = checked_limits(limits or {})
         self._table: tuple[Sequence[str], Array] = ((), np.zeros((len(LIMITS), 0)))
+        self._checked: object = None
         self._latch = Latch(_CALM_BARS)
 
     def restart(self) -> None:
-        self.recent, self.unknown = [], []
+        self.recent, self.told = [], []
 
     def table(self, books: Sequence[str]) -> Array:
         """A row for each of `LIMITS` and a column for each book. NaN where there is none."""
@@ -62,42 +66,62 @@ class LimitBreaches(Kind):
             self._table = books, np.array(rows)
         return self._table[1]
 
-    def notices(self, books: Sequence[str]) -> Iterator[str]:
-        unknown = sorted(self._limits.keys() - {EVERY_BOOK, *books})
-        if set(unknown) - set(self.unknown):
-            yield (
-                f"limits are set for books that hold nothing so far: {some(unknown)}; check the "
-                f"names against {some(books)}"
-            )
-        self.unknown = unknown
+    def notices(self, books: Sequence[str], unit: str, gross: float) -> list[str]:
+        """A limit that misses its book, or is in another unit, may never say so by an alert."""
+        if not self._limits or self._checked == (asked := (books, unit, gross > 0)):
+            return []
+        told, self.told, self._checked = self.told, list(self._doubts(books, unit, gross)), asked
+        return [doubt for doubt in self.told if doubt not in told]
+
+    def _doubts(self, books: Sequence[str], unit: str, gross: float) -> Iterator[str]:
+        named, table = self._limits.keys() - {EVERY_BOOK, TOTAL}, self.table(books)
+        if unknown := sorted(named - set(books)):
+            yield f"limits are set for books that hold nothing so far: {some(unknown)}"
+        free = [book for at, book in enumerate(books) if at and np.isnan(table[:, at]).all()]
+        if named and free:
+            yield f"no limit is set for these books: {some(free)}"
+        amounts = table[[name != "stale_exposure" for name in LIMITS]]
+        if unit == "weight" and (amounts > max(_MOST_WEIGHT, 2 * gross)).any():
+            yield "a limit looks like money, but positions are weights: give it as a fraction"
+        if unit != "weight" and ((amounts > 0) & (amounts < min(_LEAST_SHARE * gross, 1))).any():
+            yield "a limit looks like a fraction, but positions are money: give it in money"
 
     def judge(
-        self, time: BarTime, books: Sequence[str], figures: Mapping[str, Array], unit: str
+        self,
+        time: BarTime,
+        books: Sequence[str],
+        figures: Mapping[str, Array],
+        unit: str,
+        unpriced: Array,
     ) -> list[Alert]:
+        """`unpriced` counts each book's positions that its figures leave out."""
         if not (self._limits or self.recent):
             return []
         limits, names = self.table(books), list(LIMITS)
         values = np.array([figures[name] for name in names]).reshape(limits.shape)
-        watched = {(book, name): (under, state) for book, name, under, state in self.recent}
+        watched = {(each[0], each[1]): each[2:] for each in self.recent}
         for whose, which in np.argwhere(np.abs(values.T) > limits.T).tolist():
-            watched.setdefault((books[whose], names[which]), (0, Latch(_CALM_BARS).state()))
+            watched.setdefault((books[whose], names[which]), (0, 0, Latch(_CALM_BARS).state()))
         column = {book: at for at, book in enumerate(books)} if watched else {}
         alerts, latch, self.recent = [], self._latch, []
-        for (book, name), (under, state) in watched.items():
+        for (book, name), (under, lacked, state) in watched.items():
             vars(latch).update(state)
             at = names.index(name), column.get(book, -1)
             value, limit = (values[at], limits[at]) if book in column else (math.nan, math.nan)
             was_on, over = latch.on, bool(abs(value) > limit)
+            lacked = int(unpriced[at[1]]) if over else lacked
             if math.isnan(limit):
                 latch.restart()
-            elif not math.isnan(value):  # a figure that is unknown proves nothing
+            # A figure proves nothing if it is unknown, or leaves out more than the breach did.
+            elif not (math.isnan(value) or (was_on and unpriced[at[1]] > lacked)):
                 under = 0 if over else under + 1
                 latch.update(over, bool(abs(value) <= _CLEAR * limit) or under > _LONG_UNDER)
             if latch.on != was_on:
                 words = _words(time, book, name, value, limit, unit, latch)
                 alerts.append(self._alert(time, latch.on, words, book=book, reason=name))
             if under < _FORGOTTEN and not math.isnan(limit):
-                self.recent.append((book, name, under, {key: vars(latch)[key] for key in state}))
+                state = {key: vars(latch)[key] for key in state}
+                self.recent.append((book, name, under, lacked, state))
         return alerts
 
 

@@ -48,7 +48,7 @@ def test_spellings_of_values(tmp_path, text):
     ("text", "message"),
     [
         ("", "no header"),
-        ("symbol,amount\nA,10\n", "symbol,weight or symbol,value"),
+        ("symbol,amount\nA,10\n", "another quantity, weight or value"),
         ("symbol,weight,value\nA,1,10\n", "weight and value"),
         ("symbol,weight\n", "no positions"),
         ("symbol,weight\nA,0.5\nB,\n", "line 3: the weight of 'B'"),

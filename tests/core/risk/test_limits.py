@@ -9,13 +9,13 @@ from tests.core.markets import SLOTS, bar_time, changes
 from tests.core.risk.desks import column, history, run, true_market
 
 
-def judged(values, judge=None):
+def judged(values, judge=None, unpriced=lambda at: 0):
     judge = judge or LimitBreaches({"total": {"hidden_pnl": 100}})
     figures = ({name: np.array([value]) for name in LIMITS} for value in values)
     return [
         (at, alert.state)
         for at, each in enumerate(figures)
-        for alert in judge.judge(bar_time(at), ["total"], each, "value")
+        for alert in judge.judge(bar_time(at), ["total"], each, "value", [unpriced(at)])
     ]
 
 
@@ -33,6 +33,39 @@ def test_a_figure_that_keeps_coming_back_is_soon_one_breach():
 def test_a_breach_ends_just_under_the_limit_too_but_not_for_lack_of_a_figure():
     assert judged([150, *[95] * 100]) == [(0, "firing"), (70, "resolved")]
     assert judged([150, *[np.nan] * 300]) == [(0, "firing")]
+
+
+def test_a_breach_does_not_end_because_a_position_lost_its_price():
+    told = judged([150, *[0] * 200], unpriced=lambda at: 1 + (0 < at <= 100))
+    assert told == [(0, "firing"), (110, "resolved")]
+
+
+@pytest.mark.parametrize(
+    ("unit", "limits", "words"),
+    [
+        ("weight", {"*": {"value_at_risk": 8000}}, "looks like money"),
+        ("quantity", {"*": {"value_at_risk": 0.02}}, "looks like a fraction"),
+        ("quantity", {"a": {"value_at_risk": 8000}}, "no limit is set for these books: A"),
+        ("weight", {"total": {"value_at_risk": 0.02, "stale_amount": 1.5}}, None),
+        ("quantity", {"*": {"value_at_risk": 8000, "hidden_pnl": 0, "stale_exposure": 0.5}}, None),
+    ],
+)
+def test_limits_that_may_miss_their_mark_get_one_notice(unit, limits, words):
+    size = 0.5 if unit == "weight" else 1000
+    held = history((0, "a", "S1", size), (SLOTS + 9, "A", "S2", size), unit=unit)
+    results = run(true_market(6, 2), held, limits, warmup_days=1)
+    told = [notice for result in results for notice in result.notices if "limit" in notice]
+    assert [words in notice for notice in told] == [True] * bool(words)
+
+
+def test_a_split_and_a_quantity_with_no_price_are_not_passed_off_as_known():
+    market = true_market(12, 4)
+    market.close[3 * SLOTS :, 5] /= 4
+    results = run(market, Positions({"S5": 10, "S6": 1, "TYPO": 1e6}, "quantity"))
+    (split,) = results[3 * SLOTS].alerts
+    assert split.message.endswith("The day's P&L takes the move as real.")
+    assert results[3 * SLOTS].risk.pnl < -25 * market.close[3 * SLOTS, 5]
+    assert any(n.endswith("TYPO (1 of 3 positions)") for r in results for n in r.notices)
 
 
 def test_a_breach_ends_when_its_limit_is_taken_away():

@@ -172,7 +172,10 @@ function drawRisk(view, book) {
     `as of the bar of ${clockOf(view).both(view.lastBar)}. ` +
     "Raw takes the last bars as they were, so the two can differ by time of day too.");
   const unnamed = missingCount - missing.length;
-  const weight = book.missingExposure ? ` (${format(book.missingExposure, "percent")} of exposure)` : "";
+  // With quantities the share is one of positions, as what has no price has no known worth.
+  const byCount = Math.abs(book.missingExposure * positions - missingCount) < 1e-6;
+  const weight = byCount ? ` (${grouped.format(missingCount)} of ${plural(positions, "position")})`
+    : book.missingExposure ? ` (${format(book.missingExposure, "percent")} of exposure)` : "";
   fill(byId("risk-missing"), ...(missingCount ? [
     `Not in the feed, and so not in these figures${weight}: ` +
     `${missing.join(", ")}${unnamed ? ` and ${grouped.format(unnamed)} more` : ""}.`,
