@@ -92,7 +92,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: stalewatch
-          image: stalewatch:0.1.0
+          image: stalewatch:0.2.0
           args: [run, /etc/stalewatch/config.toml, --host, 0.0.0.0]
           env:
             - name: STALEWATCH_PROCESS_ID
