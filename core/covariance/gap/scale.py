@@ -18,6 +18,7 @@ _MARKET_WINDOW_WEIGHT = 0.9  # for the first factor's variance
 _OTHERS_WINDOW_WEIGHT, _LEVEL_WEIGHT = 0.7, 0.3  # for the others' mean; the rest follows ψ's level
 _WINDOW_WEIGHT = 0.3  # for the shape of the matrix
 _CALMEST_WINDOW = 0.02  # of the usual variance, so that a still window is not taken for no risk
+_MOST_UNUSED = 100.0  # times the size of the factors in use
 _LEVEL_PRIOR_BARS = 5
 _SHOCK_SQUARE = 5.4  # twice χ²'s 90% point
 
@@ -125,6 +126,10 @@ class MarketScale(Stateful):
         the rest: that is shrunk towards the longer memories."""
         blend, sizes = np.zeros(self.slow.shape), np.empty(self.slow.shape)
         self._blend(rank, self.level / self.usual_level, blend, sizes)
+        # No price speaks for a factor that is not in use, so in a wild market it feeds on itself.
+        for k in range(rank, len(blend)):
+            if blend[k, k] > _MOST_UNUSED:
+                blend[k] = blend[:, k] = np.arange(len(blend)) == k
         if not upper_root(blend, 0.0, self._root):  # revisions of older steps can be negative
             values, vectors = np.linalg.eigh(blend)
             blend = vectors * np.maximum(values, _CALMEST_WINDOW) @ vectors.T

@@ -151,6 +151,12 @@ class TestBrokenFeeds:
         assert estimate.integrated().variances()[0] == pytest.approx(np.log(0.5) ** 2, rel=0.02)
         assert 1 < estimate.spot().variances()[0] / clean.spot().variances()[0] < 3
 
+    def test_several_impossible_jumps_are_no_market_move(self, after):
+        broken = self.shown.copy()
+        broken[380, :4] = 6, -6, 1.5, -1.5
+        spot, clean = (after(returns).spot().dense() for returns in (broken, self.shown))
+        assert distance(spot[4:, 4:], clean[4:, 4:]) < 0.1
+
     def test_market_wide_jump_is_not_hidden(self, after):
         jumped = self.latent.copy()
         jumped[390] += 0.03 * self.truth.mean(axis=0) / self.truth.mean()
@@ -230,6 +236,16 @@ def test_last_trades_early_in_the_bar_do_not_lower_covariance():
     assert (shown[750:].T @ shown[750:])[:16, 16:].mean() < 0.6 * expected
     integrated = last_estimate(shown, day=750).integrated().dense()
     assert integrated[:16, 16:].mean() == pytest.approx(expected, rel=0.2)
+
+
+def test_factors_that_are_not_in_use_do_not_feed_on_themselves():
+    scale = MarketScale(4, 30)
+    for step in range(330):
+        products = scale.factor_covariance.copy()  # with no prices to revise it
+        products[:2, :2] = np.eye(2) * (shock := 1e6 if step == 300 else 1.0)
+        scale.add(products, 1, shock, 1.0, 1.0)
+        scale.refresh(2)
+    assert 1e3 < scale.factor_covariance.max() < 1e7
 
 
 def test_taking_back_a_wild_step_leaves_no_negative_variance():

@@ -15,6 +15,7 @@ from stalewatch.core.covariance.gap.estimator import (
 )
 from stalewatch.core.covariance.gap.loadings import _UNSEEN_SHARE
 from stalewatch.core.covariance.gap.prints import (
+    _BEYOND_MARKETS,
     _LEAST_FREE_SHARE,
     _LEVEL_LIMIT,
     _LOADING_LIMIT,
@@ -153,7 +154,7 @@ class GapEstimator:
         loaded = expected.astype(np.float32) @ loadings
         systematic = np.einsum("ki,ki->i", loaded, loadings).astype(float)
         size = surprise**2 / np.maximum(noise + systematic * self.gap_bars, prints.tick_variance)
-        shock = shared_shock(size[seen])
+        shock = shared_shock((size * (np.abs(surprise) < _BEYOND_MARKETS))[seen])
         trust = (seen & (self.loadings.changes >= _UNTRUSTED_CHANGES)).astype(float)
         np.putmask(self.suspect, moved, 0.0)
         (outliers,) = (moved & (size > _OUTLIER * shock)).nonzero()

@@ -14,6 +14,7 @@ from stalewatch.core.covariance.gap.scale import (
     _LEVEL_WEIGHT,
     _MARKET_WINDOW_WEIGHT,
     _MEDIUM_MEMORY,
+    _MOST_UNUSED,
     _OTHERS_WINDOW_WEIGHT,
     _SHOCK_SQUARE,
     _WINDOW_WEIGHT,
@@ -80,6 +81,8 @@ class MarketScale:
         sizes = scaling(market / then[0], others, len(recent))
         recent[0, 0] = market
         blend = _WINDOW_WEIGHT * recent / sizes + (1 - _WINDOW_WEIGHT) * usual
+        kept = (np.arange(len(blend)) < rank) | (blend.diagonal() <= _MOST_UNUSED)
+        blend = np.where(np.outer(kept, kept), blend, np.eye(len(blend)))
         if cholesky(blend) is None:
             values, vectors = np.linalg.eigh(blend)
             blend = vectors * np.maximum(values, _CALMEST_WINDOW) @ vectors.T
