@@ -3,7 +3,7 @@
 Each file in `released/` maps a release's entries to facts about them, and is never edited.
 To record a release, run this with the interpreter that has it installed:
 
-    python tests/test_released_surface.py > tests/released/COMMIT.json
+    python tests/test_released_surface.py > tests/released/VERSION.json
 """
 
 import argparse
@@ -90,6 +90,8 @@ def choices(annotation):
 def signature(name, function):
     yield name, ["callable"]
     for at, part in enumerate(inspect.signature(function).parameters.values()):
+        if part.name.startswith("_"):
+            continue
         if part.kind in (part.VAR_POSITIONAL, part.VAR_KEYWORD):
             yield name, [part.kind.description]
             continue
@@ -131,14 +133,19 @@ def returned(market, close, out):
     documented = {
         "Monitor": (monitor, "update fit"),
         "Settings": (core.Settings(), " ".join(inspect.signature(core.Settings).parameters)),
-        "BarTime": (result.time, "start interval day slot slots after_break"),
-        "CrossSection": (bars[0], "time symbols close volume covariates"),
-        "Alert": (alerts[0], "ts kind symbol state severity message"),
+        "BarTime": (result.time, "start interval day slot slots after_break utc_offset shut"),
+        "CrossSection": (
+            bars[0],
+            "time symbols close volume covariates groups reference positions",
+        ),
+        "Alert": (alerts[0], " ".join(vars(alerts[0]))),
+        "Positions": (core.Positions({"S0": 1.0}), "symbols amounts unit from_rows"),
         "Result": (
             result,
             "ready warmup time symbols stale p p_low p_high p_forecast stale_bars warming_up "
             "stale_share usual_share factors log_return covariance risk alerts open_alerts score "
-            "refits failed_refits notices",
+            "refits failed_refits notices stale_reason noise variance_ratio close expected_return "
+            "reference_close suspect delay_checked market_variance_ratio books",
         ),
         "Result.covariance": (
             result.covariance,
@@ -148,14 +155,9 @@ def returned(market, close, out):
         "Covariance": (
             result.covariance.spot(),
             "symbols dense correlation precision variances mean_correlation dot subset "
-            "systematic idiosyncratic loadings specific residual",
+            "systematic idiosyncratic loadings specific residual to_pandas",
         ),
-        "PortfolioRisk": (
-            result.risk,
-            "unit horizon_bars confidence volatility value_at_risk expected_shortfall "
-            "raw_volatility raw_value_at_risk raw_expected_shortfall symbols amounts "
-            "contributions stale_exposure missing missing_exposure",
-        ),
+        "PortfolioRisk": (result.risk, " ".join(vars(result.risk))),
         "open_run()": (connectors.open_run(out), "covariance table chunks alerts markets"),
         "simulate()": (market, "close volume stale"),
         "fit_staleness()": (

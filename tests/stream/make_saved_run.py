@@ -31,7 +31,9 @@ from tests.stream.support import FLAGS, INTERVAL, call, make_tape
 ARCHIVES = Path(__file__).with_name("saved_runs")
 VERSIONS = f"out{layout.VERSION}-state{VERSION}-model{VERSION}"
 RELEASED = {
-    "out1-state1-model1": "edd9223e3719754b9ce026c8da278d11f6943807c75369f588d5bbf876067d20"
+    "out1-state1-model1": "edd9223e3719754b9ce026c8da278d11f6943807c75369f588d5bbf876067d20",
+    "out2-state2-model2": "0caea2b9faeb32951aa4bd82ed28a2c0eb5bdf76f2871b97b7494e2bd0b14b95",
+    "live/out2-state2-model2": "9c64cc2ed33c24b222345cae2d5988229c457d5f2cfb9dad5cecc9efd9736b2c",
 }
 """The SHA-256 of each release's archive."""
 REPLAY = ("replay", "bars.parquet", *FLAGS, "--positions", "positions.csv")
