@@ -151,8 +151,8 @@ class BookHistory:
         if not self._most[own].max() > 0:
             return None
         peak, hidden = self._most[own].argmax(), self._hidden[:, own]
-        ts = int(self._most_at[own][peak])
-        return ts, {"pnl": hidden[0], "peakAt": ts // MILLISECOND, "peak": list(hidden[:, peak])}
+        ts, figures = int(self._most_at[own][peak]), list(map(number, hidden[:, peak]))
+        return ts, {"pnl": hidden[0], "peakAt": ts // MILLISECOND, "peak": figures}
 
     def view(self, book: int, horizon: int, confidence: float) -> View:
         own = self._cells_of(book)
