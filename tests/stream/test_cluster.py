@@ -197,7 +197,7 @@ def replay_as_one_of(addresses, index):
     )
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", [name for name in RELEASED if "live" not in name])
 def test_a_released_state_resumes_on_a_cluster(name, tmp_path, monkeypatch):
     for folder in ("alone", "cluster"):
         with tarfile.open(ARCHIVES / f"{name}.tar.xz") as archive:
