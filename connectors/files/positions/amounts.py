@@ -12,7 +12,7 @@ from ..cells.numbers import is_missing
 from ..small_table import as_western, plain_name
 from ..support.problems import quoted
 from .cells import Cells
-from .columns import SIDES, multiplier_column, quantity_columns
+from .columns import SIDES, multiplier_column, quantity_beside
 
 _CURRENCY = re.compile(r"[$€£¥]")
 _GROUP_MARKS = {".": r"[,' \u2019]", ",": r"[.' \u2019]"}
@@ -27,7 +27,7 @@ def read_amounts(
     """Each row's amount and, for quantities, its multiplier, which is NaN where none is given."""
     title, texts = cells.header[column], cells.distinct(column)[0]
     _check_one_currency(cells, column, unit)
-    for at in () if unit == "quantity" else quantity_columns(cells.header)[:1]:
+    if (at := quantity_beside(cells, unit)) is not None:
         cells.refuse(
             is_missing(cells.columns[column]) & ~is_missing(cells.columns[at]),
             f" has a quantity but no {unit}, and a file takes one unit; give each row a {unit}, "
@@ -85,7 +85,7 @@ def signed(cells: Cells, amounts: Array, side_at: int) -> Array:
 
 def signed_as_quantities(cells: Cells, amounts: Array, unit: str) -> Array:
     """Many statements give a short's value without its sign."""
-    for at in () if unit == "quantity" else quantity_columns(cells.header)[:1]:
+    if (at := quantity_beside(cells, unit)) is not None:
         texts, index = cells.distinct(at)
         counts = np.array([read_number(t, ".") or read_number(t, ",") or 0 for t in texts])[index]
         if (short := (counts < 0) & (amounts > 0)).any():

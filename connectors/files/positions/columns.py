@@ -80,6 +80,11 @@ def owner_columns(cells: Cells) -> list[int]:
     return [at for at, own in enumerate(words) if own and own <= _OWNERS]
 
 
+def quantity_beside(cells: Cells, unit: str) -> int | None:
+    """The column of quantities that a value or a weight is used in place of."""
+    return None if unit == "quantity" else next(iter(_quantity_columns(cells.header)), None)
+
+
 def multiplier_column(cells: Cells) -> int | None:
     found = [at for at, title in enumerate(cells.header) if _key(title) in _MULTIPLIERS]
     return _only(cells.header, found) if found else None
@@ -128,10 +133,10 @@ def _amount_columns(header: list[str]) -> tuple[str, list[int]]:
     keys = list(map(_key, header))
     if found := [at for at, key in enumerate(keys) if key in _UNITS]:
         return _UNITS[keys[found[0]]], found
-    return "quantity", quantity_columns(header)
+    return "quantity", _quantity_columns(header)
 
 
-def quantity_columns(header: list[str]) -> list[int]:
+def _quantity_columns(header: list[str]) -> list[int]:
     keys = list(map(_key, header))
     # `contract` is a symbol and `unit` a label, where `contracts` and `units` are counts.
     counts = [at for at, title in enumerate(header) if simplify(title) not in ("contract", "unit")]
