@@ -13,15 +13,14 @@ import struct
 import zlib
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
 from io import FileIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import Batch, Rows
 
 from .feed import Gap, Past
+from .state_errors import cannot, state_errors
 
 _FRAME = struct.Struct("<QI")  # length and checksum
 _KINDS = {"batch": Batch, "gap": Gap, "past": Past}
@@ -36,7 +35,7 @@ class Journal:
     """Nothing is synced: it outlives the process, but may not outlive the machine."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self._folder, self._action = folder, f"keep the journal in {folder}"
         self._count = 0
         self._backlog: deque[bytes] = deque()
         self._notices: tuple[str, ...] = ()
@@ -54,7 +53,7 @@ class Journal:
 
         With no mark, the snapshot was taken without the journal, and what is in it is out of date.
         """
-        with self._plain_errors():
+        with state_errors(self._action):
             self._folder.mkdir(parents=True, exist_ok=True)
             paths = [self._folder / f"head-{turn}" for turn in (0, 1)]
             for path in paths:
@@ -78,7 +77,7 @@ class Journal:
         return list(map(_batch, pickle.loads(self._backlog.popleft())))
 
     def append(self, batches: list[Batch], position: Any) -> None:
-        with self._plain_errors():
+        with state_errors(self._action):
             self._log = self._log or FileIO(self._folder / f"{self._count}.log", "w")
             write_record(self._log, list(map(_plain, batches)))
             self._count += 1
@@ -93,7 +92,7 @@ class Journal:
 
     def trim(self, mark: int) -> None:
         """Call only once the snapshot that holds `mark` is sure to be resumed from."""
-        with self._plain_errors():
+        with state_errors(self._action):
             for first, path, end in self._spans(self._count):
                 if first < mark and end <= mark:
                     path.unlink()
@@ -112,9 +111,9 @@ class Journal:
                 return os.pread(head.fileno(), splice(descriptor, head.fileno(), size), start)
             except OSError as error:
                 if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                    raise self._unwritable(error) from None
+                    raise cannot(self._action, error) from None
         data = os.read(descriptor, size)
-        with self._plain_errors():
+        with state_errors(self._action):
             _write(head, data)
         return data
 
@@ -171,19 +170,6 @@ class Journal:
         logs = self._logs()
         ends = [*(first for first, _ in logs[1:]), count]
         return [(*log, end) for log, end in zip(logs, ends, strict=False)]
-
-    @contextmanager
-    def _plain_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise self._unwritable(error) from None
-
-    def _unwritable(self, error: OSError) -> StalewatchError:
-        return StalewatchError(
-            f"cannot keep the journal in {self._folder}: {error.strerror}; put that right, then "
-            "run the same command to resume"
-        )
 
 
 def _write(file: FileIO, data: bytes) -> None:

@@ -9,12 +9,12 @@ import os
 import pickle
 import struct
 import zlib
-from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from stalewatch.connectors.feeds.state_errors import state_errors
 from stalewatch.connectors.outputs.layout import replacing, sync
 from stalewatch.core.errors import StalewatchError
 from stalewatch.core.grid.bars import BarTime, CrossSection
@@ -38,6 +38,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path, monitor: Monitor, snapshot: State | None = None) -> None:
         self._folder, self._monitor = folder, monitor
+        self._plain_errors = partial(state_errors, f"save the state in {folder}", "make room")
         self._bars = self._needed = self._synced = 0
         self._begun: int | None = None
         self._writing: Future[None] | None = None
@@ -144,16 +145,6 @@ class Checkpoints:
             bar = bar | changes
             self._monitor.update(_from_plain(bar))
             self._bars += 1
-
-    @contextmanager
-    def _plain_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StalewatchError(
-                f"cannot save the state in {self._folder}: {error.strerror}; "
-                "make room, then run the same command to resume"
-            ) from error
 
 
 def _write(path: Path, state: State) -> None:

@@ -5,21 +5,20 @@ Each snapshot begins a numbered file. Like the journal, it is not synced.
 
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
 from io import FileIO
 from pathlib import Path
 from typing import Any
 
-from stalewatch.core.errors import StalewatchError
-
 from ..journal import read_records, write_record
+from ..state_errors import state_errors
 
 
 class ChangeLog:
     def __init__(self, folder: Path, mark: int | None) -> None:
         """`mark` is that of the snapshot that the run resumes from, if any."""
         self._folder, self._needed = folder, mark or 0
-        with self._plain_errors():
+        self._action = f"keep the positions in {folder}"
+        with state_errors(self._action):
             folder.mkdir(parents=True, exist_ok=True)
             numbers = self._numbers()
             self.lost = mark is not None and mark not in numbers
@@ -30,17 +29,17 @@ class ChangeLog:
 
     def entries(self) -> Iterator[Any]:
         """Those that earlier runs made after the snapshot."""
-        with self._plain_errors():
+        with state_errors(self._action):
             for number in self._earlier:
                 with self._path(number).open("rb") as file:
                     yield from map(pickle.loads, read_records(file))
 
     def append(self, entry: object) -> None:
-        with self._plain_errors(), FileIO(self._path(self._number), "a") as file:
+        with state_errors(self._action), FileIO(self._path(self._number), "a") as file:
             write_record(file, entry)
 
     def mark(self) -> int:
-        with self._plain_errors():
+        with state_errors(self._action):
             # The snapshot before this one is stored by now, and none before it will be read.
             for number in self._numbers():
                 if number < self._needed:
@@ -54,13 +53,3 @@ class ChangeLog:
 
     def _numbers(self) -> list[int]:
         return sorted(int(path.stem) for path in self._folder.glob("*.log") if path.stem.isdigit())
-
-    @contextmanager
-    def _plain_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StalewatchError(
-                f"cannot keep the positions in {self._folder}: {error.strerror}; put that right, "
-                "then run the same command to resume"
-            ) from None
