@@ -4,7 +4,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +32,13 @@ class _Sent:
     reported: bool = False
     error: Any = None
 
+    def report(self, error: Any) -> None:
+        self.reported, self.error = True, error
+
+    @property
+    def must_go_again(self) -> bool:
+        return self.error is not None and self.error.name() not in _NEVER_ACCEPTED
+
 
 class _Queue:
     """The messages for one topic, in order: first those that are on their way, then the rest."""
@@ -42,7 +48,7 @@ class _Queue:
         self.lost, self.why_lost = 0, ""
         self._sent: deque[_Sent] = deque()
         self._unsent: deque[bytes] = deque()
-        self._bytes = self._sent_bytes = self._failures = 0
+        self._bytes = 0
         self._moved_at = self._retry_at = 0.0
 
     def __len__(self) -> int:
@@ -71,41 +77,35 @@ class _Queue:
             self.lost, self.why_lost = self.lost + 1, "no room was left for the oldest"
 
     def advance(self, writer: "KafkaWriter", key: str) -> None:
+        """One round at a time: a second would overtake the first if the brokers refused that."""
         self._settle()
-        if time.monotonic() < self._retry_at:
+        if self._sent or time.monotonic() < self._retry_at:
             return
         # Half, since what the producer holds cannot give way to newer messages.
-        while self._unsent and not self._failures and self._sent_bytes < self.room // 2:
+        allowance = self.room // 2
+        while self._unsent and allowance > 0:
             sent = _Sent(self._unsent[0])
             try:
-                writer.send(self.topic, key, sent.value, partial(self._report, sent))
+                writer.send(self.topic, key, sent.value, sent.report)
             except BufferError:
                 return
             self._sent.append(sent)
-            self._sent_bytes += len(self._unsent.popleft())
-
-    def _report(self, sent: _Sent, error: Any) -> None:
-        sent.reported, sent.error = True, error
-        self._failures += _may_be_retried(error)
+            allowance -= len(self._unsent.popleft())
+            if sent.must_go_again:
+                return
 
     def _settle(self) -> None:
-        while self._sent and self._sent[0].reported and not _may_be_retried(self._sent[0].error):
+        while self._sent and self._sent[0].reported and not self._sent[0].must_go_again:
             done = self._sent.popleft()
             self._bytes -= len(done.value)
-            self._sent_bytes -= len(done.value)
             if done.error is not None:
                 self.lost, self.why_lost = self.lost + 1, done.error.str()
             self._moved_at = time.monotonic()
-        if self._failures and all(sent.reported for sent in self._sent):
+        if self._sent and all(sent.reported for sent in self._sent):
             # All that followed a failure goes again too, so that the topic ends in order.
             self._unsent = deque(self.values())
             self._sent.clear()
-            self._sent_bytes = self._failures = 0
             self._retry_at = time.monotonic() + _RETRY_SECONDS
-
-
-def _may_be_retried(error: Any) -> bool:
-    return error is not None and error.name() not in _NEVER_ACCEPTED
 
 
 class KafkaOutbox:

@@ -11,7 +11,8 @@ from stalewatch.core.errors import StalewatchError
 from .options import KafkaOutput
 
 CHECK_SECONDS = 3.0
-_DEFAULTS = {"message.timeout.ms": 120_000, "max.in.flight.requests.per.connection": 1}
+_DEFAULTS = {"max.in.flight.requests.per.connection": 1}
+_TIMEOUT_NAMES, _TIMEOUT_SECONDS = ("message.timeout.ms", "delivery.timeout.ms"), 120.0
 
 
 class KafkaWriter:
@@ -21,10 +22,11 @@ class KafkaWriter:
         """librdkafka's latest complaint."""
         self._refusal: StalewatchError | None = None
         settings = {**_DEFAULTS, **options.client_settings()}
+        self.timeout = _take_timeout(settings)
+        # librdkafka expires messages one by one, and would deliver the younger before the older.
+        settings["message.timeout.ms"] = 0
         settings |= {"allow.auto.create.topics": False, "delivery.report.only.error": False}
         self._producer = options.connect(lambda: Producer({**settings, "error_cb": self._note}))
-        timeout = settings.get("delivery.timeout.ms", settings["message.timeout.ms"])
-        self.timeout = int(timeout) / 1000 or float("inf")
 
     def check(self) -> str | None:
         """Refuse what the brokers refuse. Gives a notice if they do not answer."""
@@ -57,7 +59,7 @@ class KafkaWriter:
         """`report` gets None or an error, now or in a later `poll`. A full queue: BufferError."""
 
         def reported(error: Any, _: object = None) -> None:
-            if error is not None and not (self.trouble and error.name() == "_MSG_TIMED_OUT"):
+            if error is not None:
                 self._note(error)
             report(error)
 
@@ -77,3 +79,17 @@ class KafkaWriter:
         self._refusal = self._refusal or self.options.refusal(error, ever_connected=False)
         if error.name() != "_ALL_BROKERS_DOWN" or not self.trouble:
             self.trouble = self.options.describe(error)
+
+
+def _take_timeout(settings: dict[str, Any]) -> float:
+    """Remove the setting, which has two names. Gives its seconds, where 0 stands for no limit."""
+    seconds = _TIMEOUT_SECONDS
+    for name in _TIMEOUT_NAMES:
+        if (value := settings.pop(name, None)) is None:
+            continue
+        if not value.strip().isdecimal():
+            raise StalewatchError(
+                f"bad Kafka client setting: give {name} as whole milliseconds, or 0 for no limit"
+            )
+        seconds = int(value) / 1000 or float("inf")
+    return seconds

@@ -13,7 +13,7 @@ from contextlib import suppress
 from confluent_kafka import Consumer, Producer, TopicPartition, cimpl
 
 QUIET = logging.Logger("broker", logging.CRITICAL + 1)
-FETCH, METADATA = 1, 3
+PRODUCE, FETCH, METADATA = 0, 1, 3
 
 _C = ctypes.CDLL(cimpl.__file__)  # which finds the librdkafka that it is linked to
 for _maker in (_C.rd_kafka_conf_new, _C.rd_kafka_new, _C.rd_kafka_mock_cluster_new):

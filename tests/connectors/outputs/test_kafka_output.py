@@ -8,18 +8,20 @@ import socketserver
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import KafkaError
 
 from stalewatch.connectors.outputs import open_run
 from stalewatch.connectors.outputs.kafka import outbox, writer
 from stalewatch.connectors.outputs.kafka.options import KafkaOutput
 from stalewatch.core.errors import StalewatchError
-from tests.connectors.feeds.broker import Broker, RejectingLogins
+from tests.connectors.feeds.broker import PRODUCE, Broker, RejectingLogins
 from tests.connectors.feeds.support import wait_for
 from tests.connectors.outputs.support import Bars, configure, lines, unique
 from tests.stream.support import Command, bars_written, make_tape
@@ -79,6 +81,8 @@ def test_what_the_brokers_refuse_is_an_error_and_their_absence_a_notice(
         check(broker.address, alerts_topic="typo", client={"topic.metadata.propagation.max.ms": 0})
     with pytest.raises(StalewatchError, match="bad Kafka client setting"):
         check(broker.address, client={"no.such": 1}, **TOPICS)
+    with pytest.raises(StalewatchError, match=r"give message\.timeout\.ms as whole milliseconds"):
+        check(broker.address, client={"message.timeout.ms": "2m"}, **TOPICS)
     monkeypatch.setattr(writer, "CHECK_SECONDS", 0.1)
     assert "check kafka_output.brokers" in check(nobody, **TOPICS)
 
@@ -141,9 +145,45 @@ def test_a_message_that_can_never_go_does_not_hold_up_the_rest(open_outbox, brok
     assert [alert["symbol"] for alert in unique(broker.read("alerts"))] == ["A", "C"]
 
 
-def test_messages_that_time_out_go_again_in_order(open_outbox, monkeypatch):
-    monkeypatch.setattr(outbox, "DOWN_SECONDS", 1.5)
+@pytest.mark.parametrize("setting", ["message.timeout.ms", "delivery.timeout.ms"])
+def test_an_outage_longer_than_the_timeout_keeps_the_order(open_outbox, broker, setting):
+    client = {setting: 1500, "reconnect.backoff.max.ms": 100}
+    box, bars, names = open_outbox(broker.address, **client), Bars(), []
+    assert box.patience == 1.5
+    broker.mock("broker_set_down", 1)
+    for number in range(28):  # so that the first are past the timeout, and the last far from it
+        names.append(f"S{number}")
+        box.post(bars(fire=names[-1:]), is_history=False)
+        time.sleep(0.1)
+    broker.mock("broker_set_up", 1)
+    wait_for(lambda: not box.poll().pending)
+    assert [alert["symbol"] for alert in unique(broker.read("alerts"))] == names
+
+
+@pytest.mark.parametrize(
+    "refusal",
+    [KafkaError.NOT_ENOUGH_REPLICAS, KafkaError.POLICY_VIOLATION],
+    ids=["that the client retries", "that it hands back"],
+)
+def test_an_alert_does_not_end_before_it_fires_after_a_refusal(
+    open_outbox, broker, monkeypatch, refusal
+):
     monkeypatch.setattr(outbox, "_RETRY_SECONDS", 0.05)
+    box, bars = open_outbox(broker.address), Bars()
+    box.post(bars(fire=["A"]), is_history=False)
+    wait_for(lambda: not box.poll().pending)
+    broker.mock("broker_push_request_error_rtts", 1, PRODUCE, 1, refusal, 400)
+    box.post(bars(fire=["B"]), is_history=False)
+    time.sleep(0.1)  # the refusal is still on its way
+    box.post(bars(resolve=["B"]), is_history=False)
+    wait_for(lambda: not box.poll().pending)
+    sent = [(alert["symbol"], alert["state"]) for alert in unique(broker.read("alerts"))]
+    assert sent == [("A", "firing"), ("B", "firing"), ("B", "resolved")]
+    assert not box.poll().lost
+
+
+def test_brokers_that_hang_get_every_message_in_order(open_outbox, monkeypatch):
+    monkeypatch.setattr(outbox, "DOWN_SECONDS", 1.5)
     code = (
         "from tests.connectors.feeds.broker import Broker; broker = Broker(); "
         "broker.create('alerts'); print(broker.address, flush=True); input()"
