@@ -84,6 +84,13 @@ def without_volume(seed=1):
     return as_bars(close, None, covariates)
 
 
+def with_leaps(seed=5):
+    close, volume = (values[:70] for values in quiet(14, 1, seed))
+    close[60:, 2:5] *= 1.3, 0.7, 1.4  # alone
+    close[66:, :8] *= 0.8  # with half the market
+    return as_bars(close, volume)
+
+
 MARKETS = {
     "eventful": (eventful, {"warmup_days": 2, "retire_days": 2}),
     "probit with covariates and no volume": (
@@ -99,6 +106,7 @@ MARKETS = {
         lambda: as_bars(*(values[:50] for values in quiet(12, 1, 3))),
         {"warmup_bars": 30, "state_prior": False, "staleness_factors": 2},
     ),
+    "leaps": (with_leaps, {"warmup_bars": 30}),
     "one symbol": (
         lambda: as_bars(*(values[:50, 3:4] for values in quiet(6, 1, 4))),
         {"warmup_bars": 30},

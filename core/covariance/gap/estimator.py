@@ -20,12 +20,12 @@ from .memory import GapMemory
 from .noise import noise_variance
 from .others import expected_returns
 from .prints import DOUBTED_CHANGES, Prints
-from .scale import rescale, shared_shock
+from .scale import rescale
+from .shock import LEAP, market_shock, shared_shock
 
 _LEARN_EVERY = 30  # steps; more often at first
 _SETTLED_STEPS = 60  # before these, the scale is too poor to teach the time of day
 _TWIN_SHARE = 0.1  # of systematic variance, below which noise stays in the matrix
-_LEAP = 20.0**2  # in variances
 _WILD_BAR = 2  # times the expected variance: worth asking whether one factor is behind it
 
 
@@ -113,7 +113,7 @@ class GapEstimator(GapMemory):
         for i in range(len(log_return)):
             value = log_return[i] if math.isfinite(log_return[i]) else 0.0
             self._lost[i] = suspect[i] or not math.isfinite(log_return[i])
-            limit = _LEAP * (self.loadings.systematic[i] + self.specific.values[i])
+            limit = LEAP * (self.loadings.systematic[i] + self.specific.values[i])
             shown[i] = 0.0 if suspect[i] & (value * value > limit) else value
             self._returns[i] = 0.0 if self._lost[i] else value
             lost += self._lost[i]
@@ -141,7 +141,7 @@ class GapEstimator(GapMemory):
             prints.close(self, path.gaps(loadings.values), implied, spread)
             return
         prints.compare(self, before, expected.astype(np.float32) @ loadings.values)
-        shock = shared_shock(prints.sizes, seen)
+        shock = market_shock(prints, seen, self, expected)
         revision = self._filter(expected, shock)
 
         gaps, evidence = path.gaps(loadings.values), prints.evidence

@@ -13,7 +13,12 @@ _MEDIAN_TO_SD = 1.5  # of sizes, under the normal law
 
 
 def expected_returns(
-    loadings: Array, factor_covariance: Array, own: Array, returns: Array, fresh: Array
+    loadings: Array,
+    factor_covariance: Array,
+    own: Array,
+    returns: Array,
+    fresh: Array,
+    largest: float = _LARGEST_RETURN,
 ) -> Array:
     """E[rᵢ | the `fresh` returns but rᵢ], for covariance Λ'SΛ + diag(`own`). Λ is (r, d), in
     single precision, and S is the first r rows and columns of `factor_covariance`."""
@@ -25,7 +30,7 @@ def expected_returns(
     work, sizes = np.zeros((4, len(own)), np.float32), np.empty(len(own))
     if not (count := _measure(unit, own, returns, fresh, work, sizes)):
         return expected
-    limit = _LARGEST_RETURN * max(1.0, _MEDIAN_TO_SD * ranked(sizes, count, (count - 1) // 2))
+    limit = largest * max(1.0, _MEDIAN_TO_SD * ranked(sizes, count, (count - 1) // 2))
     scaled = np.empty(unit.shape, np.float32)
     _weigh(unit, own, returns, fresh, limit, work, scaled)
     add_gram(scaled, 0.0, system)

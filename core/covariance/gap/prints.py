@@ -23,7 +23,7 @@ from .specific import FIRST_CHANGES
 _OUTLIER = 8.0**2  # on a bar on which the market itself is calm
 _LEVEL_LIMIT = 5.0**2  # on what it says of the market's level
 _LOADING_LIMIT = 3.0**2  # past this, its pull on the loadings grows no more (Huber's rule)
-_BEYOND_MARKETS = math.log(3)  # a change so large is a fault, however many symbols have one
+BEYOND_MARKETS = math.log(3)  # a change so large is a fault, however many symbols have one
 _TAKEN_BACK = 3  # a change that leaves under a third of an outlier has reversed it
 _TICK_VARIANCE = 0.25  # in ticks², the least to hold a change against: one tick is never wild
 
@@ -123,7 +123,7 @@ class Prints(Stateful):
             surprise = self.surprise[i] = self.change[i] - expected[i]
             variance = self.doubted[i] + self.systematic[i] * gap.gap_bars[i]
             self.size[i] = surprise * surprise / max(variance, self.tick_variance[i])
-            self.sizes[count] = self.size[i] * (abs(surprise) < _BEYOND_MARKETS)
+            self.sizes[count] = self.size[i] * (abs(surprise) < BEYOND_MARKETS)
             count += self.seen[i]
 
     @kernel

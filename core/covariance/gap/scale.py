@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stalewatch.core.numerics.algebra import ranked, upper_root
+from stalewatch.core.numerics.algebra import upper_root
 from stalewatch.core.numerics.kernels import kernel
 from stalewatch.core.state import Array, Stateful, stored
 
@@ -20,7 +20,6 @@ _WINDOW_WEIGHT = 0.3  # for the shape of the matrix
 _CALMEST_WINDOW = 0.02  # of the usual variance, so that a still window is not taken for no risk
 _MOST_UNUSED = 100.0  # times the size of the factors in use
 _LEVEL_PRIOR_BARS = 5
-_SHOCK_SQUARE = 5.4  # twice χ²'s 90% point
 
 
 @kernel
@@ -34,15 +33,6 @@ def scaling(first: float, others: float, row: int, column: int) -> float:
     """What multiplies an entry of the factors' covariance, when the first one's variance is
     multiplied by `first` and the others' by `others`."""
     return others if row and column else math.sqrt(first * others) if row or column else first
-
-
-def shared_shock(squares: Array, changes: int) -> float:
-    """How many times the expected variance a bar has, judged by what a tenth of its price changes,
-    and never one alone, agree on. A calm bar has 1. It reorders the first `changes` squares."""
-    if changes < 2:
-        return 1.0
-    count = max(2 if changes < 4 else 3, changes // 10)
-    return max(1.0, ranked(squares, changes, changes - count) / _SHOCK_SQUARE)
 
 
 class MarketScale(Stateful):

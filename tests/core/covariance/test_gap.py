@@ -151,9 +151,12 @@ class TestBrokenFeeds:
         assert estimate.integrated().variances()[0] == pytest.approx(np.log(0.5) ** 2, rel=0.02)
         assert 1 < estimate.spot().variances()[0] / clean.spot().variances()[0] < 3
 
-    def test_several_impossible_jumps_are_no_market_move(self, after):
+    @pytest.mark.parametrize(
+        "jumps", [(6, -6, 1.5, -1.5), (0.3, -0.25, 0.2, 0), (0.08, -0.08, 0.08, -0.08)]
+    )
+    def test_several_wrong_jumps_are_no_market_move(self, after, jumps):
         broken = self.shown.copy()
-        broken[380, :4] = 6, -6, 1.5, -1.5
+        broken[380, :4] += jumps
         spot, clean = (after(returns).spot().dense() for returns in (broken, self.shown))
         assert distance(spot[4:, 4:], clean[4:, 4:]) < 0.1
 
@@ -236,6 +239,22 @@ def test_last_trades_early_in_the_bar_do_not_lower_covariance():
     assert (shown[750:].T @ shown[750:])[:16, 16:].mean() < 0.6 * expected
     integrated = last_estimate(shown, day=750).integrated().dense()
     assert integrated[:16, 16:].mean() == pytest.approx(expected, rel=0.2)
+
+
+def test_a_sector_that_leaps_together_keeps_its_covariance():
+    rng = np.random.default_rng(0)
+    returns = 1e-3 * rng.standard_normal((400, 16))
+    returns[:, :4] += 2e-3 * rng.standard_normal((400, 1))
+    returns[390, :4] += 0.15
+    spot = last_estimate(returns).spot().dense()
+    assert off_diagonal(spot[:4, :4]).mean() > 0.15**2 / 30 / 3  # the window's mean, shrunk
+
+
+def test_a_leap_in_every_price_counts_though_they_never_moved_together():
+    returns = 1e-3 * np.random.default_rng(0).standard_normal((400, 16))
+    calm = last_estimate(returns).spot().variances()
+    returns[390] += 0.15
+    assert np.median(last_estimate(returns).spot().variances() / calm) > 30
 
 
 def test_factors_that_are_not_in_use_do_not_feed_on_themselves():

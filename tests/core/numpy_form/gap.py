@@ -7,7 +7,6 @@ import numpy as np
 from stalewatch.core.covariance.estimate import CovarianceEstimate
 from stalewatch.core.covariance.gap import estimator
 from stalewatch.core.covariance.gap.estimator import (
-    _LEAP,
     _LEARN_EVERY,
     _SETTLED_STEPS,
     _TWIN_SHARE,
@@ -15,7 +14,6 @@ from stalewatch.core.covariance.gap.estimator import (
 )
 from stalewatch.core.covariance.gap.loadings import _UNSEEN_SHARE
 from stalewatch.core.covariance.gap.prints import (
-    _BEYOND_MARKETS,
     _LEAST_FREE_SHARE,
     _LEVEL_LIMIT,
     _LOADING_LIMIT,
@@ -23,8 +21,10 @@ from stalewatch.core.covariance.gap.prints import (
     _TAKEN_BACK,
     _TICK_VARIANCE,
     _UNTRUSTED_CHANGES,
+    BEYOND_MARKETS,
     DOUBTED_CHANGES,
 )
+from stalewatch.core.covariance.gap.shock import _LEAST_BACKED, _SHOCK_SQUARE, LEAP
 from stalewatch.core.covariance.gap.specific import _LEAST_SHARE, FIRST_CHANGES
 
 from .factor_path import expected_returns
@@ -39,7 +39,7 @@ class GapEstimator:
     def update(self, time, symbols, log_return, stale, traded, p, ticks, shut=None, suspect=None):
         lost, shown = ~np.isfinite(log_return), log_return
         if suspect is not None and np.count_nonzero(suspect):
-            limit = _LEAP * (self.loadings.systematic + self.specific.values)
+            limit = LEAP * (self.loadings.systematic + self.specific.values)
             lost, shown = lost | suspect, np.where(suspect & (shown**2 > limit), 0, shown)
         lost_count = np.count_nonzero(lost)
         if lost_count:
@@ -154,7 +154,15 @@ class GapEstimator:
         loaded = expected.astype(np.float32) @ loadings
         systematic = np.einsum("ki,ki->i", loaded, loadings).astype(float)
         size = surprise**2 / np.maximum(noise + systematic * self.gap_bars, prints.tick_variance)
-        shock = shared_shock((size * (np.abs(surprise) < _BEYOND_MARKETS))[seen])
+        counted = size * (possible := np.abs(surprise) < BEYOND_MARKETS)
+        if shared_shock(counted[seen]) * _SHOCK_SQUARE >= LEAP:
+            at = np.flatnonzero(seen & possible)
+            own = np.diag((noise + systematic * (self.gap_bars - 1))[at])
+            precision = np.linalg.inv(loadings[:, at].T @ expected @ loadings[:, at] + own)
+            left = precision @ surprise[at] / precision.diagonal()
+            far = size[at] > LEAP * max(1, np.quantile(counted[seen], 0.5, method="lower"))
+            counted[at[far & (left * surprise[at] > (1 - _LEAST_BACKED) * surprise[at] ** 2)]] = 0
+        shock = shared_shock(counted[seen])
         trust = (seen & (self.loadings.changes >= _UNTRUSTED_CHANGES)).astype(float)
         np.putmask(self.suspect, moved, 0.0)
         (outliers,) = (moved & (size > _OUTLIER * shock)).nonzero()

@@ -16,10 +16,10 @@ from stalewatch.core.covariance.gap.scale import (
     _MEDIUM_MEMORY,
     _MOST_UNUSED,
     _OTHERS_WINDOW_WEIGHT,
-    _SHOCK_SQUARE,
     _WINDOW_WEIGHT,
     LONGEST_GAP,
 )
+from stalewatch.core.covariance.gap.shock import _SHOCK_SQUARE
 from stalewatch.core.covariance.gap.specific import (
     _LEAST_VARIANCE,
     _OWN_LIMIT,
