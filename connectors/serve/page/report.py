@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +73,7 @@ class _Market:
         self._run, self._name, self._info = run, name, info
         # A run may still be writing: every table is cut at the last bar seen here.
         self._bars, self._first, self._last = 0, 0, 0
+        self._read = lru_cache(maxsize=1)(read_chunk)
         for chunk in run.chunks("market", market=name, columns=["ts"]):
             if len(chunk):
                 self._first = self._first if self._bars else int(times_of(chunk)[0])
@@ -232,18 +234,21 @@ class _Market:
             )
         ]
         # A run mostly ends at a close, when everything trades and little is hidden.
-        for number, book in enumerate(books):
-            if found := history.hidden_view(number):
-                hiding = stored_hiding(self._bar("contributions", found[0]), book["book"])
-                book["hiddenHistory"] = found[1] | {"hiding": hiding}
+        peaks = [
+            (found, book) for at, book in enumerate(books) if (found := history.hidden_view(at))
+        ]
+        for (ts, hidden), book in sorted(peaks, key=lambda peak: peak[0][0]):
+            hiding = stored_hiding(self._bar("contributions", ts), book["book"])
+            book["hiddenHistory"] = hidden | {"hiding": hiding}
         return {"risk": books[0], "books": books[1:], "bookPoints": points.view()}
 
     def _bar(self, table: str, ts: int) -> pa.Table:
-        """Only its own file is read: with many books, the others are most of the folder."""
+        """Only its own file is read: with many books, the others are most of the folder. The last
+        file is kept, so ask for bars in order."""
         files = Chunks(self._run._folder / table, self._name)
         if not (begun := [each for each in files.stamps() if each <= stamp(ts)]):
             return SCHEMAS[table].empty_table()
-        chunk = read_chunk(files.path(begun[-1]), SCHEMAS[table])
+        chunk = self._read(files.path(begun[-1]), SCHEMAS[table])
         return chunk.filter(times_of(chunk) == ts)
 
 
