@@ -8,8 +8,9 @@ install: $(VENV)/.has-kafka
 demo: install
 	$(BIN)/stalewatch demo
 
+# Many tests wait on a server or a process, so three workers fill two cores.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
